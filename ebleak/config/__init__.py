@@ -1,0 +1,1 @@
+"""The settings of a study: their schema, reading and checks."""

@@ -1,0 +1,1 @@
+"""Files. Every conversion of units, frames and pixel order happens here."""

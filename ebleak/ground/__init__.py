@@ -1,0 +1,1 @@
+"""The ground experiment: schedule, scan, filters, noise and the observation operator."""

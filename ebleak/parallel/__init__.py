@@ -1,0 +1,1 @@
+"""Communicators, threads and failure handling."""

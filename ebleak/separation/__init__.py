@@ -1,0 +1,1 @@
+"""The E/B separation methods."""

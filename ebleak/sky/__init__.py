@@ -1,0 +1,1 @@
+"""Theory spectra, Gaussian realisations and satellite noise."""

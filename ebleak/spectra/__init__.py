@@ -1,0 +1,1 @@
+"""Band powers, transfer functions and sigma(r)."""
