@@ -1,0 +1,317 @@
+"""Every setting of a study. docs/config.md is generated from this file."""
+
+import datetime
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator
+
+from ebleak.satellites import PRESETS
+
+FORMAT_VERSION = 1
+BUILT_IN_METHODS = ("ks", "matrix", "matrix_mc")
+
+# Names become keys of summary.json and of stored products.
+Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,39}$")]
+
+
+class Section(BaseModel):
+    """A table of settings, which takes no unknown key and converts no type."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Study(Section):
+    """What is compared."""
+
+    title: str = Field("ebleak study", description="The heading of the report.")
+    methods: list[Name] = Field(
+        ["ks", "planck", "litebird", "matrix"],
+        description="`ks`, which is the baseline and must be there; `matrix`; `matrix_mc`, which "
+        "uses Monte Carlo covariances; and the name of any satellite, for its template.",
+    )
+    memory_gb: float = Field(
+        0.0, ge=0, description="The memory of a node. 0 reads it from the machine or its cgroup."
+    )
+
+
+class Simulations(Section):
+    """How many realisations are drawn."""
+
+    seed: int = Field(1, ge=0, description="The seed of every random stream.")
+    count: int = Field(
+        256, ge=1, le=65535, description="Realisations of sky and noise: at least the bins plus 5."
+    )
+    transfer: int = Field(
+        1024, ge=1, description="Further B-only skies, for the transfer functions."
+    )
+    calibration: int = Field(
+        16, ge=1, le=65535, description="Further noise realisations, to fit NET, knee and slope."
+    )
+
+
+class Sky(Section):
+    """The maps. The cosmology is Planck 2018's."""
+
+    nside: int = Field(128, ge=8, le=2048, description="The HEALPix resolution, a power of 2.")
+    fwhm_arcmin: float = Field(
+        60.0, ge=0, description="The Gaussian beam, common to ground and satellites."
+    )
+
+    @field_validator("nside")
+    @classmethod
+    def _power_of_two(cls, nside: int) -> int:
+        if nside & (nside - 1):
+            raise ValueError(f"should be a power of 2, such as {2 ** round(math.log2(nside))}")
+        return nside
+
+
+class Site(Section):
+    """Where the telescope stands. A schedule file names its own site instead."""
+
+    longitude_deg: float = Field(-67.78, ge=-180, le=360, description="East of Greenwich.")
+    latitude_deg: float = Field(-22.96, ge=-90, le=90, description="North of the equator.")
+    altitude_m: float = Field(5200.0, ge=0, le=10000, description="Above sea level.")
+
+
+class Target(Section):
+    """A rectangle, in equatorial coordinates, for the scheduler to aim at."""
+
+    ra_min_deg: float = Field(ge=-360, le=360, description="The western edge.")
+    ra_max_deg: float = Field(ge=-360, le=360, description="The eastern edge.")
+    dec_min_deg: float = Field(ge=-80, le=80, description="The southern edge.")
+    dec_max_deg: float = Field(ge=-80, le=80, description="The northern edge.")
+
+
+class Schedule(Section):
+    """When the patches are observed, in scans of constant elevation."""
+
+    file: str = Field(
+        "",
+        description="A TOAST schedule, relative to the config. It replaces `site`, `patches` and "
+        "the other keys here.",
+    )
+    start: datetime.datetime = Field(
+        datetime.datetime(2025, 1, 1, tzinfo=datetime.UTC),
+        description="A date and time, UTC unless it says otherwise.",
+    )
+    hours: float = Field(24.0, gt=0, le=87660, description="The span that is scheduled.")
+    el_min_deg: float = Field(30.0, gt=0, lt=90, description="The lowest elevation.")
+    el_max_deg: float = Field(60.0, gt=0, lt=90, description="The highest elevation.")
+    max_scan_s: float = Field(
+        3600.0,
+        ge=60,
+        description="The longest scan. The ground template spans one scan, so this largely sets "
+        "the transfer function.",
+    )
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _in_utc(cls, start: Any) -> Any:
+        if isinstance(start, str | datetime.date):
+            try:
+                start = datetime.datetime.fromisoformat(str(start))
+            except ValueError:
+                raise ValueError("should be a date such as 2025-01-01T00:00:00") from None
+            if not 1970 <= start.year < 2100:
+                raise ValueError("should be between 1970 and 2099")
+            return start.replace(tzinfo=start.tzinfo or datetime.UTC).astimezone(datetime.UTC)
+        return start
+
+
+class Instrument(Section):
+    """A hexagonal focal plane. Each pixel gives two demodulated streams, Q and U in its frame."""
+
+    pixels: int = Field(19, ge=1, le=9919, description="A hexagonal number: 1, 7, 19, 37, ...")
+    width_deg: float = Field(12.3, gt=0, le=60, description="From corner to corner.")
+    sample_rate_hz: float = Field(10.0, ge=0.1, le=1000, description="After demodulation.")
+    scan_rate_deg_s: float = Field(1.0, ge=0.01, le=5, description="On the sky.")
+
+    @field_validator("pixels")
+    @classmethod
+    def _hexagonal(cls, pixels: int) -> int:
+        rings = round((math.sqrt(12 * pixels - 3) - 3) / 6)
+        nearest = 1 + 3 * rings * (rings + 1)
+        if pixels != nearest:
+            raise ValueError(f"should be a hexagonal number (1, 7, 19, 37, ...) such as {nearest}")
+        return pixels
+
+
+class Filters(Section):
+    """The timestream filters, fitted jointly for each stream and scan."""
+
+    poly_order: int = Field(
+        1, ge=-1, description="The order of the polynomial in each subscan; -1 for none."
+    )
+    ground_order: int = Field(
+        10, ge=-1, description="The order of the Legendre template in azimuth; -1 for none."
+    )
+    route: Literal["factors", "petsc", "toast"] = Field(
+        "factors",
+        description="How signal maps are observed: by R in `factors`, by R assembled as a "
+        "`petsc` matrix, or through `toast` timestreams and FilterBin, which is far slower. "
+        "The results are the same.",
+    )
+
+
+class Atmosphere(Section):
+    """TOAST's atmosphere, leaking into each pixel's Q stream."""
+
+    share: float = Field(
+        0.0,
+        ge=0,
+        lt=1,
+        description="Its share of the requested noise power in the bin where it matters most. "
+        "0 turns it off.",
+    )
+    cell_m: float = Field(100.0, ge=1, le=500, description="The size of a volume element.")
+    height_m: float = Field(1000.0, ge=100, le=10000, description="The height simulated.")
+
+
+class Noise(Section):
+    """A noise spectrum N_l = depth^2 (1 + (l / ell_knee)^slope), with no beam."""
+
+    depth_uk_arcmin: float = Field(ge=1e-6, le=1e6, description="The white level.")
+    ell_knee: float = Field(0.0, ge=0, le=10000, description="0 for white noise.")
+    slope: float = Field(-3.0, ge=-10, lt=0, description="Negative.")
+
+
+class Satellite(Section):
+    """A satellite of your own. `planck` and `litebird` are built in."""
+
+    temperature: Noise = Field(description="A table with the keys of `noise.NAME`.")
+    polarisation: Noise = Field(description="The same, for E.")
+
+
+class Case(Section):
+    """One column of the sigma(r) table."""
+
+    noise: Name = Field(description="The name of a ground noise level.")
+    lensing: float = Field(ge=0, le=1, description="The share of lensing BB power left.")
+
+
+class Matrix(Section):
+    """Matrix purification."""
+
+    regulariser: float = Field(
+        1e-3,
+        ge=1e-10,
+        le=1,
+        description="sigma^2, as a share of the mean diagonal of the observed E covariance.",
+    )
+    eigenvalue_min: float = Field(1.02, gt=1, description="Keep the modes at or above this.")
+    modes: int = Field(0, ge=0, description="If not 0, keep this many modes instead.")
+    solver: Literal[
+        "auto", "paired", "tridiagonal", "lapack", "scalapack", "elpa", "krylovschur"
+    ] = Field("auto", description="`auto` takes the fastest that fits; see architecture.md.")
+    simulations_per_value: float = Field(
+        4.0, gt=0, le=1000, description="For `matrix_mc`: E skies drawn per value of a map."
+    )
+
+
+class Spectra(Section):
+    """Band powers."""
+
+    apodisation_deg: float = Field(10.0, gt=0, le=90, description="The scale of the C2 taper.")
+    bin_width: int = Field(16, ge=2, description="Multipoles per bin.")
+    ell_min: int = Field(40, ge=2, description="The lower edge of the first bin that is used.")
+    ell_max: int = Field(256, ge=3, description="Whole bins up to here are used. At most 2 Nside.")
+
+
+class Appendix(Section):
+    """Further checks, each with its own figure in the report."""
+
+    eigenmodes: bool = Field(
+        False, description="The eigenvalue spectrum, and the purest and least pure mode."
+    )
+    mode_counts: list[Annotated[int, Field(ge=1)]] = Field(
+        [], description="Purify with each of these numbers of modes, and compare."
+    )
+    covariance_nside: Literal[0, 8, 16, 32, 64] = Field(
+        0,
+        description="If not 0, compare Monte Carlo with analytic covariances: on the full sky at "
+        "Nside 8, and on the patch at this Nside.",
+    )
+    lowest_ell: bool = Field(False, description="sigma(r) against the lowest multipole used.")
+    plain_pseudo_cl: bool = Field(
+        False, description="KS against the plain estimator, on masked and unfiltered skies."
+    )
+    template_without_ks: bool = Field(
+        False, description="Each template subtraction again, with the plain estimator."
+    )
+    simulations: int = Field(
+        64, ge=2, description="The skies drawn for `mode_counts` and `plain_pseudo_cl`."
+    )
+
+
+def _noise(figures: tuple[float, float, float]) -> Noise:
+    return Noise(depth_uk_arcmin=figures[0], ell_knee=figures[1], slope=figures[2])
+
+
+class Config(Section):
+    """A whole study. A table of named entries, once given, replaces its default."""
+
+    format_version: int = Field(FORMAT_VERSION, ge=1, description="The version of this format.")
+    study: Study = Study()
+    simulations: Simulations = Simulations()
+    sky: Sky = Sky()
+    site: Site = Site()
+    patches: dict[Name, Target] = Field(
+        {"south": Target(ra_min_deg=15, ra_max_deg=65, dec_min_deg=-50, dec_max_deg=-30)},
+        min_length=1,
+    )
+    schedule: Schedule = Schedule()
+    instrument: Instrument = Instrument()
+    filters: Filters = Filters()
+    atmosphere: Atmosphere = Atmosphere()
+    noise: dict[Name, Noise] = Field(
+        {"so": _noise((3, 50, -3)), "s4": _noise((1, 50, -3))}, min_length=1
+    )
+    satellites: dict[Name, Satellite] = {}
+    cases: dict[Name, Case] = Field(
+        {
+            f"{noise}_{percent}": Case(noise=noise, lensing=percent / 100)
+            for noise in ("so", "s4")
+            for percent in (10, 1)
+        },
+        min_length=1,
+    )
+    matrix: Matrix = Matrix()
+    spectra: Spectra = Spectra()
+    appendix: Appendix = Appendix()
+
+    @property
+    def known_satellites(self) -> dict[str, Satellite]:
+        """The built-in satellites and the config's own, which win."""
+        presets = {
+            name: Satellite(**{part: _noise(figures) for part, figures in preset.items()})
+            for name, preset in PRESETS.items()
+        }
+        return presets | self.satellites
+
+    @property
+    def used_satellites(self) -> dict[str, Satellite]:
+        """The satellites among the methods."""
+        known = self.known_satellites
+        return {name: known[name] for name in self.study.methods if name in known}
+
+    @property
+    def matrix_methods(self) -> list[str]:
+        """The methods that purify with eigenmodes."""
+        return [name for name in self.study.methods if name in ("matrix", "matrix_mc")]
+
+    @property
+    def edges(self) -> list[int]:
+        """The edges of all bins, from 2 to 3 Nside. No bin is narrower than `bin_width`."""
+        width, low, end = self.spectra.bin_width, self.spectra.ell_min, 3 * self.sky.nside
+        below = range(low - width, 1 + width, -width)
+        return sorted({2, *below, *range(low, end - width + 1, width), end})
+
+    @property
+    def used_bins(self) -> slice:
+        """The bins from `ell_min` to `ell_max`."""
+        edges = self.edges
+        return slice(
+            sum(edge < self.spectra.ell_min for edge in edges),
+            sum(edge <= self.spectra.ell_max + 1 for edge in edges) - 1,
+        )

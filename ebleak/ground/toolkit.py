@@ -1,0 +1,33 @@
+"""TOAST, imported quiet and offline, and the operators that several modules share."""
+
+import os
+
+from astropy.utils import iers
+from mpi4py import MPI
+
+os.environ.setdefault("TOAST_LOGLEVEL", "ERROR")
+# Compute nodes have no internet, and astropy would otherwise try to renew its tables.
+iers.conf.auto_download = False
+iers.conf.auto_max_age = None
+
+import toast  # noqa: E402
+import toast.ops  # noqa: E402
+from toast.observation import default_values as defaults  # noqa: E402
+
+__all__ = ["defaults", "pointing_operators", "private_data", "toast"]
+
+
+def private_data() -> toast.Data:
+    """Return an empty data set that belongs to this rank alone."""
+    return toast.Data(toast.Comm(world=MPI.COMM_SELF))
+
+
+def pointing_operators(
+    nside: int, stokes: str = "QU", *, nest: bool = False
+) -> tuple[toast.ops.PixelsHealpix, toast.ops.StokesWeights]:
+    """Return the operators for equatorial pixels and COSMO Stokes weights."""
+    pointing = toast.ops.PointingDetectorSimple()
+    pixels = toast.ops.PixelsHealpix(
+        detector_pointing=pointing, nside=nside, nside_submap=min(nside, 16), nest=nest
+    )
+    return pixels, toast.ops.StokesWeights(detector_pointing=pointing, mode=stokes)

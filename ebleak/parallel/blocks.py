@@ -1,0 +1,112 @@
+"""Arrays whose rows are spread over ranks, in rank order.
+
+Every function here is collective, takes a rank with no rows, and keeps each message far below
+MPI's limit of 2 GB.
+"""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+from mpi4py import MPI
+
+from ebleak.patch import Array
+
+Comm = MPI.Intracomm
+MESSAGE_BYTES = 2**26
+
+
+def share(count: int, comm: Comm, *, rank: int | None = None, unit: int = 1) -> range:
+    """Return a rank's part of range(count), cut at multiples of `unit`."""
+    rank = comm.rank if rank is None else rank
+    units = count // unit
+    return range(unit * (units * rank // comm.size), unit * (units * (rank + 1) // comm.size))
+
+
+def owned_rows(local_count: int, comm: Comm) -> list[range]:
+    """Return every rank's rows, given how many this one has."""
+    offsets = np.cumsum([0, *comm.allgather(local_count)])
+    return [range(start, stop) for start, stop in pairwise(offsets.tolist())]
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Cut range(count) into slices of at most `size`."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def _messages(array: Array) -> Iterator[Array]:
+    flat = array.reshape(-1)
+    return (flat[part] for part in chunks(flat.size, MESSAGE_BYTES // array.itemsize))
+
+
+def total(values: Array, comm: Comm) -> Array:
+    """Return the sum over ranks, on every rank."""
+    result = np.array(values, order="C")
+    for message in _messages(result):
+        comm.Allreduce(MPI.IN_PLACE, message)
+    return result
+
+
+def broadcast(values: Array, comm: Comm, root: int = 0) -> None:
+    """Fill a C-ordered array with the root's values."""
+    for message in _messages(values):
+        comm.Bcast(message, root)
+
+
+def gather(local: Array, comm: Comm) -> Array:
+    """Return all rows on rank 0, and no rows elsewhere."""
+    if comm.size == 1:
+        return local
+    rows = owned_rows(len(local), comm)
+    if comm.rank:
+        for message in _messages(np.ascontiguousarray(local)):
+            comm.Send(message, 0)
+        return np.empty((0, *local.shape[1:]), local.dtype)
+    whole = np.empty((rows[-1].stop, *local.shape[1:]), local.dtype)
+    whole[: len(local)] = local
+    for source in range(1, comm.size):
+        for message in _messages(whole[rows[source].start : rows[source].stop]):
+            comm.Recv(message, source)
+    return whole
+
+
+def transpose(local: Array, comm: Comm, *, unit: int = 1) -> Array:
+    """Return this rank's `share` of the rows of the transposed matrix."""
+    rows = owned_rows(len(local), comm)
+    width = local.shape[1]
+    result = np.empty((len(share(width, comm, unit=unit)), rows[-1].stop))
+    tallest = max(len(part) for part in rows)
+    height = max(1, min(256, MESSAGE_BYTES // (8 * max(width, 1))))
+    for shift in range(comm.size):
+        target, source = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
+        columns = share(width, comm, rank=target, unit=unit)
+        for part in chunks(tallest, height):
+            outgoing = np.ascontiguousarray(local[part, columns.start : columns.stop])
+            place = rows[source][part]
+            incoming = np.empty((len(place), len(result)))
+            comm.Sendrecv(outgoing, target, recvbuf=incoming, source=source)
+            result[:, place.start : place.start + len(place)] = incoming.T
+    return result
+
+
+def sum_to_owners(contribution: Array, counts: list[int], comm: Comm) -> Array:
+    """Sum a block over ranks, and give each rank its own `counts[rank]` rows of the sum."""
+    width = contribution.shape[1]
+    result = np.empty((counts[comm.rank], width))
+    comm.Reduce_scatter(np.ascontiguousarray(contribution), result, [n * width for n in counts])
+    return result
+
+
+def apply_summed(term: Callable[[Array], Array], maps: Array, comm: Comm) -> Array:
+    """Apply a linear map that is a sum of one `term` per rank, to each rank's own maps."""
+    size = maps.shape[1]
+    counts = comm.allgather(len(maps))
+    result = np.empty(maps.shape)
+    step = max(1, min(64, MESSAGE_BYTES // (8 * size)) // comm.size)
+    for part in chunks(max(counts), step):
+        sizes = [len(range(count)[part]) for count in counts]
+        pooled = np.empty((sum(sizes), size))
+        own = np.ascontiguousarray(maps[part], dtype=float)
+        comm.Allgatherv(own, [pooled, [n * size for n in sizes]])
+        result[part] = sum_to_owners(term(pooled), sizes, comm)
+    return result

@@ -1,0 +1,105 @@
+"""Share a node's cores and memory among its ranks. Nothing here imports numpy."""
+
+import contextlib
+import os
+import resource
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TypeVar
+
+from mpi4py import MPI
+
+from ebleak.errors import EbleakError
+
+T = TypeVar("T")
+
+
+def on_node(value: T, comm: MPI.Intracomm) -> list[T]:
+    """Return the values of the ranks that share this rank's node."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    values = node.allgather(value)
+    node.Free()
+    return values
+
+
+def limit_threads(comm: MPI.Intracomm) -> int:
+    """Keep ranks times threads within the core count. Call this before numpy is imported."""
+    own = os.sched_getaffinity(0)
+    everyone = on_node(own, comm)
+    threads = max(1, min(len(own), len(set().union(*everyone)) // len(everyone)))
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if asked.isdecimal() and int(asked) > 0:
+        threads = min(threads, int(asked))
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "DUCC0_NUM_THREADS"):
+        os.environ[name] = str(threads)
+    return threads
+
+
+def _bind(cores: set[int]) -> None:
+    for thread in Path("/proc/self/task").iterdir():
+        with contextlib.suppress(OSError):  # The thread has ended, or a cgroup forbids the move.
+            os.sched_setaffinity(int(thread.name), cores)
+
+
+@contextlib.contextmanager
+def _borrowed(cores: set[int]) -> Iterator[None]:
+    from threadpoolctl import threadpool_limits
+
+    own = os.sched_getaffinity(0)
+    _bind(cores)
+    try:
+        with threadpool_limits(len(os.sched_getaffinity(0))):
+            yield
+    finally:
+        _bind(own)
+
+
+def on_root(work: Callable[[], T], comm: MPI.Intracomm, *, all_cores: bool = False) -> T | None:
+    """Run `work` on rank 0 while the others sleep, and return its result there.
+
+    An EbleakError is raised on every rank. With `all_cores`, rank 0 runs its BLAS and OpenMP
+    threads on the cores of all the ranks of its node.
+    """
+    if comm.size == 1:
+        return work()
+    cores = set().union(*on_node(os.sched_getaffinity(0), comm)) if all_cores else set()
+    result, message = None, None
+    if comm.rank == 0:
+        try:
+            with _borrowed(cores) if all_cores else contextlib.nullcontext():
+                result = work()
+        except EbleakError as error:
+            message = str(error)
+    arrival = comm.Ibarrier()
+    pause = 1e-4
+    while not arrival.Test():  # A blocking wait would spin on a core that rank 0 is using.
+        time.sleep(pause)
+        pause = min(2 * pause, 0.05)
+    message = comm.bcast(message)
+    if message is not None:
+        raise EbleakError(message)
+    return result
+
+
+def from_root(work: Callable[[], T], comm: MPI.Intracomm, *, all_cores: bool = False) -> T:
+    """Run `work` as `on_root` does, and return its result, which must be small, on every rank."""
+    return comm.bcast(on_root(work, comm, all_cores=all_cores))
+
+
+def node_memory_gb() -> float:
+    """Return the memory that a job may use on this node: the machine's, or its cgroup's limit."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2])
+            for parent in (group, *group.parents):
+                for name in (f"{parent}/memory.max", f"/memory{parent}/memory.limit_in_bytes"):
+                    with contextlib.suppress(OSError, ValueError):
+                        limits.append(int(Path(f"/sys/fs/cgroup{name}").read_text()))
+    return min(limits) / 1e9
+
+
+def peak_memory_gb() -> float:
+    """Return the largest resident size that this process has had."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

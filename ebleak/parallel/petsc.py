@@ -1,0 +1,26 @@
+"""PETSc and SLEPc, started so that they leave our signals and arguments alone."""
+
+import slepc4py
+from mpi4py import MPI
+
+from ebleak.patch import Array
+
+slepc4py.init(["ebleak", "-no_signal_handler"])
+
+from petsc4py import PETSc  # noqa: E402
+from slepc4py import SLEPc  # noqa: E402
+
+__all__ = ["PETSc", "SLEPc", "dense_matrix"]
+
+
+def dense_matrix(local: Array, comm: MPI.Intracomm) -> "PETSc.Mat":
+    """Return the distributed dense matrix of which this rank holds the rows `local`."""
+    sizes = ((len(local), None), (None, local.shape[1]))
+    if comm.allreduce(len(local)) == local.shape[1]:
+        sizes = (sizes[0], sizes[0])
+    matrix = PETSc.Mat().createDense(sizes, comm=comm)
+    matrix.setUp()
+    if len(local):
+        matrix.getDenseArray()[:] = local
+    matrix.assemble()
+    return matrix

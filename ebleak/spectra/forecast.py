@@ -1,0 +1,44 @@
+"""The three forecasts of sigma(r) at r = 0.
+
+Band powers have shape (simulations, bins) and hold everything but the tensor signal: lensing,
+noise and leakage, with the transfer function undone.
+"""
+
+import numpy as np
+
+from ebleak.patch import Array
+
+
+def per_bin_fisher(band_powers: Array, tensor: Array, edges: Array, fsky: float) -> Array:
+    """Return the `paper` sigma(r) of each simulation: one Fisher term per bin, whatever its width.
+
+    F = (fsky / 2) sum_b (2 l_b + 1) (T_b / C_b)^2, with T_b the bin's mean of `tensor`, the
+    spectrum for r = 1.
+    """
+    binned = np.add.reduceat(tensor[: edges[-1]], edges[:-1]) / np.diff(edges)
+    modes = edges[:-1] + edges[1:]  # 2 l + 1 at the centre.
+    return (fsky / 2 * np.sum(modes * (binned / band_powers) ** 2, axis=1)) ** -0.5
+
+
+def knox(band_powers: Array, tensor: Array, edges: Array, fsky: float) -> float:
+    """Return the `knox` sigma(r): that sum over every l, with each bin's mean band power."""
+    ell = np.arange(edges[0], edges[-1])
+    total = np.repeat(band_powers.mean(axis=0), np.diff(edges))
+    return float(fsky / 2 * np.sum((2 * ell + 1) * (tensor[ell] / total) ** 2)) ** -0.5
+
+
+def empirical(band_powers: Array, response: Array) -> float:
+    """Return the `empirical` sigma(r), from the band powers' covariance and their dC_b / dr.
+
+    The inverse covariance of n simulations and p bins has Hartlap's factor (n - p - 2) / (n - 1).
+    """
+    simulations, bins = band_powers.shape
+    spread = band_powers.std(axis=0, ddof=1)
+    correlation = np.atleast_2d(np.cov(band_powers / spread, rowvar=False))
+    fisher = (response / spread) @ np.linalg.solve(correlation, response / spread)
+    return float(fisher * (simulations - bins - 2) / (simulations - 1)) ** -0.5
+
+
+def empirical_error(simulations: int, bins: int) -> float:
+    """Return the relative simulation error of `empirical`, for Gaussian band powers."""
+    return (2 * (simulations - bins - 4)) ** -0.5

@@ -1,0 +1,142 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+from ebleak.errors import EbleakError
+from ebleak.patch import as_complex
+from ebleak.separation import eigenmodes
+from ebleak.separation.direct import solve_paired
+from ebleak.separation.eigenmodes import (
+    Covariances,
+    analytic_covariances,
+    find_modes,
+    is_paired,
+    purify,
+)
+from ebleak.separation.solvers import choose_solver
+from ebleak.spectra.estimator import apodise
+from tests.support import ROOT, mpirun
+
+SELF = MPI.COMM_SELF
+REGULARISER = 1e-5
+
+
+@pytest.fixture(scope="module")
+def problem(small_ground):
+    """The observed covariances, and LAPACK's solution of the pencil as the paper writes it."""
+    operator = small_ground.operator
+    window = apodise(operator.patch, 8)
+    both = analytic_covariances(operator, operator.patch, window, SELF, paired=False)
+    shift = REGULARISER * np.mean(np.diag(both.e)) * np.eye(operator.size)
+    values, vectors = scipy.linalg.eigh(both.b + shift, both.e + shift)
+    vectors = (vectors / np.linalg.norm(vectors, axis=0)).T[values >= 1.02][::-1]
+    return both, window, values[values >= 1.02][::-1], vectors
+
+
+@pytest.mark.parametrize(
+    ("solver", "with_b"),
+    [("paired", False), ("tridiagonal", False), ("tridiagonal", True), ("lapack", True)],
+)
+def test_modes_equal_lapacks(problem, solver, with_b):
+    both, _, values, vectors = problem
+    covariances = Covariances(both.e.copy(), both.b.copy() if with_b else None)
+    modes = find_modes(covariances, SELF, solver=solver, regulariser=REGULARISER)
+    assert modes.kept == len(modes.vectors) == values.size > 100
+    np.testing.assert_allclose(modes.eigenvalues[: modes.kept], values, rtol=1e-7)
+    np.testing.assert_allclose(modes.vectors.T @ modes.vectors, vectors.T @ vectors, atol=1e-6)
+    assert modes.residual < 1e-7
+
+
+@pytest.mark.parametrize(("ranks", "solvers"), [(2, "scalapack,krylovschur"), (3, "scalapack")])
+def test_distributed_modes_equal_lapacks(problem, tmp_path, ranks, solvers):
+    both, _, values, vectors = problem
+    np.save(tmp_path / "e.npy", both.e)
+    script = ROOT / "tests" / "separation" / "distributed_solve.py"
+    mpirun(ranks, "-m", "mpi4py", script, tmp_path, REGULARISER, solvers)
+    for solver in solvers.split(","):
+        found = np.load(tmp_path / f"{solver}.npz")
+        np.testing.assert_allclose(found["values"], values, rtol=1e-7)
+        ours = found["vectors"]
+        np.testing.assert_allclose(ours.T @ ours, vectors.T @ vectors, atol=1e-5)
+
+
+def test_cut_by_count_and_extra_vectors(problem):
+    both, _, _, vectors = problem
+    modes = find_modes(
+        Covariances(both.e.copy()),
+        SELF,
+        solver="paired",
+        regulariser=REGULARISER,
+        count=20,
+        at_least=30,
+    )
+    assert (modes.kept, len(modes.vectors)) == (20, 30)
+    np.testing.assert_allclose(np.abs(np.sum(modes.vectors * vectors[:30], axis=1)), 1, atol=1e-8)
+
+
+def test_purification_removes_e_and_keeps_b(problem):
+    both, window, _, vectors = problem
+    matrix = purify(np.eye(vectors.shape[1]), vectors, np.ones_like(window))
+    left_e, left_b = (np.trace(matrix @ part @ matrix) for part in (both.e, both.b))
+    assert left_e < 1e-3 * left_b
+    assert left_b > 0.05 * np.trace(both.b)
+
+
+def test_wrong_vectors_fail_the_residual_check(problem, monkeypatch):
+    def one_sign_wrong(*arguments):
+        values, vectors = solve_paired(*arguments)
+        vectors[5, ::2] *= -1
+        return values, vectors
+
+    monkeypatch.setattr(eigenmodes, "solve_paired", one_sign_wrong)
+    with pytest.raises(EbleakError, match="residual"):
+        find_modes(Covariances(problem[0].e.copy()), SELF, solver="paired", regulariser=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"count": 10**6}, "Ask for fewer"), ({"eigenvalue_min": 1e12}, "Lower the cut")],
+)
+def test_impossible_cuts_are_named(problem, options, message):
+    with pytest.raises(EbleakError, match=message):
+        find_modes(
+            Covariances(problem[0].e.copy()), SELF, solver="paired", regulariser=1e-3, **options
+        )
+
+
+@given(st.integers(0, 10**6), st.lists(st.integers(1, 6), min_size=2, max_size=12), st.data())
+def test_paired_solver_separates_equal_eigenvalues(seed, levels, data):
+    size, values = len(levels), np.sort(levels)[::-1] / 7
+    count = data.draw(st.integers(1, size))
+    mixing = as_complex(np.random.default_rng(seed).standard_normal((size, 2 * size)))
+    mixing += 6 * np.eye(size)
+    symmetric, hermitian = (mixing * values) @ mixing.T, mixing @ mixing.conj().T
+    found, vectors = solve_paired(symmetric.copy(), hermitian.T.copy(), lambda _: count)
+    z = as_complex(vectors).T
+    np.testing.assert_allclose(found, values, atol=1e-9)
+    np.testing.assert_allclose(symmetric @ z.conj(), hermitian @ z * values[:count], atol=1e-6)
+    np.testing.assert_allclose(z.conj().T @ hermitian @ z, np.eye(count), atol=1e-9)
+
+
+def test_pairing_is_detected(small_ground):
+    class OnlyQ:
+        def apply(self, maps):
+            return maps * np.resize([1, 0], maps.shape[1])
+
+    assert is_paired(small_ground.operator, small_ground.operator.size)
+    assert not is_paired(OnlyQ(), 10)
+
+
+def test_the_fastest_solver_that_fits_is_chosen():
+    assert choose_solver("auto", 17448, paired=True, memory_gb=16) == "paired"
+    assert choose_solver("auto", 17448, paired=False, memory_gb=16) == "tridiagonal"
+    assert choose_solver("lapack", 1000, paired=True, memory_gb=16) == "lapack"
+    many = {"paired": True, "memory_gb": 512, "ranks": 256, "nodes": 16}
+    assert choose_solver("auto", 280000, **many) == "scalapack"
+    with pytest.raises(EbleakError, match="GB on a node"):
+        choose_solver("auto", 70000, paired=True, memory_gb=16)
+    with pytest.raises(EbleakError, match="32-bit"):
+        choose_solver("tridiagonal", 47000, paired=True, memory_gb=512)

@@ -1,0 +1,66 @@
+"""Our ring-limited estimator against NaMaster's own, and the transfer function's fixed point."""
+
+import healpy as hp
+import numpy as np
+import pymaster as nmt
+import pytest
+
+from ebleak.errors import EbleakError
+from ebleak.patch import Patch
+from ebleak.spectra.estimator import Estimator, apodise, band_average
+from ebleak.spectra.transfer import debiased_windows, transfer_function
+from ebleak.transforms import Transforms
+
+NSIDE = 32
+EDGES = np.array([2, 16, 32, 48, 64, 80, 96])
+PATCH = Patch(NSIDE, hp.query_disc(NSIDE, hp.ang2vec(2.2, 0.3), 0.6))
+
+
+@pytest.fixture(scope="module")
+def window():
+    return apodise(PATCH, 12)
+
+
+@pytest.mark.parametrize("kind", ["ks", "plain"])
+def test_band_powers_and_windows_equal_namasters(window, kind):
+    maps = np.random.default_rng(0).standard_normal((2, PATCH.size))
+    mask = PATCH.expand_scalar(window)
+    fields = [nmt.NmtField(mask, sky, purify_b=kind == "ks", n_iter=0) for sky in PATCH.expand(maps)]
+    workspace = nmt.NmtWorkspace.from_fields(*fields, nmt.NmtBin.from_edges(EDGES[:-1], EDGES[1:]))
+    estimator = Estimator(PATCH, window, EDGES, kind)
+    ours = estimator.cross_powers([estimator.harmonics(values) for values in maps])
+    for i, j in ((0, 0), (0, 1)):
+        theirs = workspace.decouple_cell(nmt.compute_coupled_cell(fields[i], fields[j]))[3]
+        np.testing.assert_allclose(ours[i, j], theirs, rtol=1e-9)
+    theirs = workspace.get_bandpower_windows()[3, :, 3]
+    np.testing.assert_allclose(estimator.windows, theirs, atol=1e-10)
+
+
+def test_transforms_equal_healpys():
+    rng = np.random.default_rng(1)
+    transforms, values = Transforms(PATCH), rng.standard_normal(PATCH.size)
+    sky = np.vstack([np.zeros(12 * NSIDE**2), PATCH.expand(values)])
+    _, e_alm, b_alm = hp.map2alm(sky, iter=0)
+    np.testing.assert_allclose(transforms.e_modes(values), e_alm, atol=1e-12)
+    np.testing.assert_allclose(transforms.b_modes(values), b_alm, atol=1e-12)
+    expected = PATCH.cut(hp.alm2map([0 * e_alm, e_alm, b_alm], NSIDE)[1:])
+    ours = transforms.e_map(e_alm) + transforms.b_map(b_alm)
+    np.testing.assert_allclose(ours, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["ks", "purified"])
+def test_a_known_transfer_function_is_recovered(window, kind):
+    windows = Estimator(PATCH, window, EDGES, kind).windows
+    spectrum = np.exp(-((np.arange(96) / 45) ** 2))
+    truth = np.array([0.02, 0.3, 0.6, 0.8, 0.9, 0.95])
+    measured = windows @ (spectrum * (truth @ (band_average(EDGES, 95) > 0)))
+    transfer = transfer_function(measured, spectrum, windows, EDGES)
+    np.testing.assert_allclose(transfer, truth, rtol=1e-7)
+    expected = debiased_windows(windows, transfer, EDGES) @ spectrum
+    np.testing.assert_allclose(measured / transfer, expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("scale", "message"), [(80, "erases the mask"), (0.5, "than a pixel")])
+def test_useless_apodisations_are_refused(scale, message):
+    with pytest.raises(EbleakError, match=message):
+        apodise(PATCH, scale)
