@@ -23,7 +23,7 @@ def launch(ranks, *arguments):
     return [*launcher, sys.executable, *map(str, arguments)], environment
 
 
-def mpirun(ranks, *arguments, check=True):
+def mpirun(ranks, *arguments, check=True, timeout=240):
     """Run Python under mpirun, or with no launcher for 0 ranks. A hung job fails the test."""
     command, environment = launch(ranks, *arguments)
     result = subprocess.run(
@@ -31,7 +31,7 @@ def mpirun(ranks, *arguments, check=True):
         env=environment,
         capture_output=True,
         text=True,
-        timeout=900,
+        timeout=timeout,
         stdin=subprocess.DEVNULL,
         check=False,
     )

@@ -244,6 +244,14 @@ class Appendix(Section):
     )
 
 
+class Output(Section):
+    """What a run writes."""
+
+    figures: bool = Field(
+        True, description="If false, the report has only tables until `ebleak report` is run."
+    )
+
+
 def _noise(figures: tuple[float, float, float]) -> Noise:
     return Noise(depth_uk_arcmin=figures[0], ell_knee=figures[1], slope=figures[2])
 
@@ -279,6 +287,7 @@ class Config(Section):
     matrix: Matrix = Matrix()
     spectra: Spectra = Spectra()
     appendix: Appendix = Appendix()
+    output: Output = Output()
 
     @property
     def known_satellites(self) -> dict[str, Satellite]:
@@ -302,9 +311,13 @@ class Config(Section):
 
     @property
     def edges(self) -> list[int]:
-        """The edges of all bins, from 2 to 3 Nside. No bin is narrower than `bin_width`."""
+        """The edges of all bins, from 2 to 3 Nside.
+
+        Multipoles under 8 get a bin of their own. The pure estimator's power there is huge and
+        ill modelled, and sharing a bin would carry it up to l of 50 in the decoupling.
+        """
         width, low, end = self.spectra.bin_width, self.spectra.ell_min, 3 * self.sky.nside
-        below = range(low - width, 1 + width, -width)
+        below = [*range(low - width, 7 + width // 2, -width), min(8, low)]
         return sorted({2, *below, *range(low, end - width + 1, width), end})
 
     @property

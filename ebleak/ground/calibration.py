@@ -9,8 +9,39 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from ebleak.ground.noise import DetectorNoise
 from ebleak.patch import Array
+
+# The 1/f spectrum flattens below this frequency, which is far under that of the subscans.
+F_MIN_HZ = 1e-3
+
+
+@dataclass(frozen=True)
+class DetectorNoise:
+    """TOAST's analytic noise of one stream: NET^2 (f^a + f_knee^a) / (f^a + f_min^a).
+
+    That is `white` + `red` / (f^a + f_min^a), in uK^2 / Hz, a form that is linear in both.
+    """
+
+    white: float
+    red: float = 0.0
+    alpha: float = 1.0
+
+    @property
+    def net_uk_sqrt_s(self) -> float:
+        """The white level."""
+        return self.white**0.5
+
+    @property
+    def knee_hz(self) -> float:
+        """The knee frequency, or 0 for white noise."""
+        if not self.red:
+            return 0.0
+        return (self.red / self.white + F_MIN_HZ**self.alpha) ** (1 / self.alpha)
+
+    def psd(self, frequencies: Array) -> Array:
+        """Return the power spectral density."""
+        return self.white + self.red / (frequencies**self.alpha + F_MIN_HZ**self.alpha)
+
 
 SLOPES = (1.0, 2.5, 4.0)
 # The spectra whose maps are simulated: white, and pure 1/f of each slope.

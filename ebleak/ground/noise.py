@@ -7,6 +7,7 @@ import astropy.units as u
 import numpy as np
 
 from ebleak.config.schema import Atmosphere, Instrument
+from ebleak.ground.calibration import DetectorNoise
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.scan import Unit, simulate_scan
 from ebleak.ground.schedule import GroundSchedule
@@ -14,37 +15,6 @@ from ebleak.ground.toolkit import defaults, toast
 from ebleak.parallel.blocks import share, sum_to_owners
 from ebleak.patch import Array
 from ebleak.sky.realisations import stream_key
-
-# The 1/f spectrum flattens below this frequency, which is far under that of the subscans.
-F_MIN_HZ = 1e-3
-
-
-@dataclass(frozen=True)
-class DetectorNoise:
-    """TOAST's analytic noise of one stream: NET^2 (f^a + f_knee^a) / (f^a + f_min^a).
-
-    That is `white` + `red` / (f^a + f_min^a), in uK^2 / Hz, a form that is linear in both.
-    """
-
-    white: float
-    red: float = 0.0
-    alpha: float = 1.0
-
-    @property
-    def net_uk_sqrt_s(self) -> float:
-        """The white level."""
-        return self.white**0.5
-
-    @property
-    def knee_hz(self) -> float:
-        """The knee frequency, or 0 for white noise."""
-        if not self.red:
-            return 0.0
-        return (self.red / self.white + F_MIN_HZ**self.alpha) ** (1 / self.alpha)
-
-    def psd(self, frequencies: Array) -> Array:
-        """Return the power spectral density."""
-        return self.white + self.red / (frequencies**self.alpha + F_MIN_HZ**self.alpha)
 
 
 @dataclass
@@ -122,7 +92,7 @@ class NoiseSimulator:
             observation.detdata.ensure(defaults.det_data, create_units=u.K)
             signal = observation.detdata[defaults.det_data]
             for values, realisation in zip(maps, realisations, strict=True):
-                signal[:] = 0
+                signal.data[:] = 0
                 atmosphere.realization = realisation
                 atmosphere.apply(data, detectors=list(names.values()))
                 for position, name in names.items():

@@ -14,9 +14,17 @@ from ebleak.ground.operator import DetectorScan
 from ebleak.ground.schedule import GroundSchedule
 from ebleak.ground.toolkit import defaults, pointing_operators, private_data, toast
 from ebleak.parallel.blocks import Comm
+from ebleak.patch import Array
 
 # A scan's number in the schedule, and a pixel's in the focal plane.
 Unit = tuple[int, int]
+
+
+class _Site(toast.GroundSite):
+    """A site that skips the Earth's orbit, which is half of TOAST's time and serves the dipole."""
+
+    def position_velocity(self, times: Array) -> tuple[Array, Array]:
+        return np.zeros((len(times), 3)), np.zeros((len(times), 3))
 
 
 def filter_orders(filters: Filters) -> tuple[int | None, int | None]:
@@ -30,11 +38,12 @@ def focal_plane(instrument: Instrument) -> toast.Focalplane:
 
     A demodulated U stream has the weights of a detector turned by 45 degrees.
     """
-    layout = toast.fake_hexagon_focalplane(
-        n_pix=instrument.pixels,
-        width=instrument.width_deg * u.deg,
-        sample_rate=instrument.sample_rate_hz * u.Hz,
-    )
+    with np.errstate(divide="ignore"):  # TOAST divides by zero for the spacing of a lone pixel.
+        layout = toast.fake_hexagon_focalplane(
+            n_pix=instrument.pixels,
+            width=instrument.width_deg * u.deg,
+            sample_rate=instrument.sample_rate_hz * u.Hz,
+        )
     table = layout.detector_data.copy()
     turn = toast.qarray.rotation([0.0, 0.0, 1.0], np.pi / 4)
     table["quat"][1::2] = toast.qarray.mult(np.array(table["quat"][0::2]), turn)
@@ -50,7 +59,7 @@ def simulate_scan(
     data = private_data() if data is None else data
     scan = copy.copy(schedule.scans[number])
     scan.name, scan.scan_indx, scan.subscan_indx = "scan", number, 0  # TOAST keys streams by name.
-    site = toast.GroundSite("site", schedule.site_lat, schedule.site_lon, schedule.site_alt)
+    site = _Site("site", schedule.site_lat, schedule.site_lon, schedule.site_alt)
     seconds = (scan.stop - scan.start).total_seconds()
     if seconds * instrument.sample_rate_hz < 4:
         raise EbleakError(

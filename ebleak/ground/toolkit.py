@@ -1,6 +1,7 @@
 """TOAST, imported quiet and offline, and the operators that several modules share."""
 
 import os
+import signal
 
 from astropy.utils import iers
 from mpi4py import MPI
@@ -10,9 +11,17 @@ os.environ.setdefault("TOAST_LOGLEVEL", "ERROR")
 iers.conf.auto_download = False
 iers.conf.auto_max_age = None
 
+_handlers = {number: signal.getsignal(number) for number in signal.valid_signals()}
+
 import toast  # noqa: E402
 import toast.ops  # noqa: E402
 from toast.observation import default_values as defaults  # noqa: E402
+
+# TOAST's pshmem takes over signals on import and exits with status 0, so that a job that was
+# killed would pass for a finished one.
+for _number, _handler in _handlers.items():
+    if _handler is not None and signal.getsignal(_number) is not _handler:
+        signal.signal(_number, _handler)
 
 __all__ = ["defaults", "pointing_operators", "private_data", "toast"]
 

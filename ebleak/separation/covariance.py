@@ -32,7 +32,10 @@ def _jacobi_sum(coefficients: Array, x: Array) -> Array:
         slope, offset = (s - 1) * s * (s - 2) / scale, -16 * (s - 1) / scale
         back = 2.0 * (k - 1) * (k + 3) * s / scale
         for i in range(x.size):
-            before[i], current[i] = current[i], (slope * x[i] + offset) * current[i] - back * before[i]
+            before[i], current[i] = (
+                current[i],
+                (slope * x[i] + offset) * current[i] - back * before[i],
+            )
             result[i] += coefficients[k] * current[i]
     return result
 

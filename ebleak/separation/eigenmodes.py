@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ebleak.errors import EbleakError
 from ebleak.ground.operator import Operator
-from ebleak.parallel.blocks import Comm, chunks, gather, share, total
+from ebleak.parallel.blocks import Comm, chunks, gather, owned_rows, share, total
 from ebleak.parallel.cores import on_root
 from ebleak.patch import Array, Patch, as_complex, quarter_turn
 from ebleak.separation.covariance import SkyCovariance, observed_covariance, purification_spectrum
@@ -46,9 +46,9 @@ class Modes:
     eigenvalues
         Every lambda above 1 that the solver found.
     vectors
-        Unit eigenvectors, shape (modes, size), on rank 0. Other ranks get no rows.
+        This rank's unit eigenvectors, as rows. They are spread over ranks in order.
     kept
-        How many of them pass the cut.
+        How many, on all ranks together, pass the cut.
     residual
         The largest |D x - mu H x| / |H x| among them.
     """
@@ -199,13 +199,13 @@ def find_modes(
         )
 
     # Random projections give each residual's norm to about 30%, with no second matrix product.
-    residual = 0.0
+    residual, own = 0.0, owned_rows(len(vectors), comm)[comm.rank]
     if len(vectors):
         vectors /= np.sqrt(np.einsum("ij,ij->i", vectors, vectors))[:, None]
         right = (times_b + times_e + 2 * shift * probes) @ vectors.T
-        misfit = (times_b - times_e) @ vectors.T - values[: len(vectors)] * right
+        misfit = (times_b - times_e) @ vectors.T - values[own] * right
         residual = float(np.max(np.linalg.norm(misfit, axis=0) / np.linalg.norm(right, axis=0)))
-    residual = comm.bcast(residual)
+    residual = float(np.max(comm.allgather(residual)))
     # Rounding alone leaves machine precision times H's condition, which is below size / s.
     if not residual <= max(TOLERANCE, np.finfo(float).eps * size / regulariser):
         raise EbleakError(

@@ -4,7 +4,7 @@ import numpy as np
 
 from ebleak.errors import EbleakError
 from ebleak.parallel import cholesky
-from ebleak.parallel.blocks import Comm, gather, transpose
+from ebleak.parallel.blocks import Comm, transpose
 from ebleak.parallel.petsc import PETSc, SLEPc, dense_matrix
 from ebleak.patch import Array
 from ebleak.separation.tridiagonal import DIVIDE_AND_CONQUER, Wanted
@@ -12,15 +12,12 @@ from ebleak.separation.tridiagonal import DIVIDE_AND_CONQUER, Wanted
 
 def _create(name: str, comm: Comm) -> "SLEPc.EPS":
     solver = SLEPc.EPS().create(comm)
-    PETSc.Sys.pushErrorHandler("return")
     try:
         solver.setType(name)
     except PETSc.Error as error:
         raise EbleakError(
             f'this SLEPc was built without the solver "{name}". Choose another matrix.solver.'
         ) from error
-    finally:
-        PETSc.Sys.popErrorHandler()
     solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     if name == "lapack":
@@ -31,7 +28,7 @@ def _create(name: str, comm: Comm) -> "SLEPc.EPS":
 def solve_eps(
     difference: Array, total: Array, wanted: Wanted, name: str, comm: Comm
 ) -> tuple[Array, Array]:
-    """Return the eigenvalues found, largest first, and on rank 0 the wanted vectors as rows.
+    """Return the eigenvalues found, largest first, and this rank's share of the wanted vectors.
 
     The pencil is first reduced, in place, to the standard problem U^-T D U^-1 with H = U^T U.
     ScaLAPACK's generalized solver cannot orthogonalise our clustered eigenvectors across ranks,
@@ -44,11 +41,11 @@ def solve_eps(
     difference[:] = transpose(difference, comm, unit=2)
     cholesky.divide(difference, total, comm)
     matrix = dense_matrix(difference, comm)
-    vector = matrix.createVecLeft()
     if name in ("scalapack", "elpa"):
         dense, matrix = matrix, matrix.convert("scalapack", PETSc.Mat())
         dense.destroy()
     solver.setOperators(matrix)
+    vector = matrix.createVecLeft()
 
     asked = size // 4
     while True:
@@ -68,7 +65,7 @@ def solve_eps(
             break
         asked = min(size, 2 * asked)
 
-    parts = np.empty((len(difference), count))
+    parts = np.empty((vector.getLocalSize(), count))
     for i in range(count):
         solver.getEigenvector(i, vector)
         parts[:, i] = vector.array_r
@@ -76,4 +73,4 @@ def solve_eps(
         item.destroy()
     vectors = transpose(parts, comm)
     cholesky.divide(vectors, total, comm, transposed=True)
-    return values, gather(vectors, comm)
+    return values, vectors

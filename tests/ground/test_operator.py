@@ -35,7 +35,7 @@ def flag_samples(data):
         shared[100:130] |= defaults.shared_mask_processing
         observation.shared[defaults.shared_flags].set(shared, offset=(0,), fromrank=0)
         flags = observation.detdata[defaults.det_flags]
-        flags[:] = defaults.det_mask_processing * (rng.random(flags[:].shape) < 0.1)
+        flags.data[:] = defaults.det_mask_processing * (rng.random(flags.data.shape) < 0.1)
         throws = observation.intervals[defaults.throw_interval]
         flags[0][throws[4].first : throws[4].last] = defaults.det_mask_processing
         # One good sample under two polynomials makes the fit singular.

@@ -5,6 +5,7 @@ import sys
 from mpi4py import MPI
 
 from ebleak.parallel.cores import limit_threads
+from ebleak.parallel.failure import whole_job
 
 
 def main(folder, regulariser, solvers):
@@ -12,17 +13,19 @@ def main(folder, regulariser, solvers):
     limit_threads(comm)
     import numpy as np
 
-    from ebleak.parallel.blocks import share
+    from ebleak.parallel.blocks import gather, share
     from ebleak.separation.eigenmodes import Covariances, find_modes
 
     whole = np.load(f"{folder}/e.npy")
     for solver in solvers.split(","):
         rows = Covariances(whole[share(len(whole), comm, unit=2)])
         modes = find_modes(rows, comm, solver=solver, regulariser=float(regulariser))
+        vectors = gather(modes.vectors, comm)
         if comm.rank == 0:
             values = modes.eigenvalues[: modes.kept]
-            np.savez(f"{folder}/{solver}.npz", values=values, vectors=modes.vectors)
+            np.savez(f"{folder}/{solver}.npz", values=values, vectors=vectors)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    with whole_job(MPI.COMM_WORLD):
+        main(*sys.argv[1:])

@@ -55,7 +55,7 @@ def test_distributed_modes_equal_lapacks(problem, tmp_path, ranks, solvers):
     both, _, values, vectors = problem
     np.save(tmp_path / "e.npy", both.e)
     script = ROOT / "tests" / "separation" / "distributed_solve.py"
-    mpirun(ranks, "-m", "mpi4py", script, tmp_path, REGULARISER, solvers)
+    mpirun(ranks, script, tmp_path, REGULARISER, solvers)
     for solver in solvers.split(","):
         found = np.load(tmp_path / f"{solver}.npz")
         np.testing.assert_allclose(found["values"], values, rtol=1e-7)

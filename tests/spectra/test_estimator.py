@@ -25,7 +25,9 @@ def window():
 def test_band_powers_and_windows_equal_namasters(window, kind):
     maps = np.random.default_rng(0).standard_normal((2, PATCH.size))
     mask = PATCH.expand_scalar(window)
-    fields = [nmt.NmtField(mask, sky, purify_b=kind == "ks", n_iter=0) for sky in PATCH.expand(maps)]
+    fields = [
+        nmt.NmtField(mask, sky, purify_b=kind == "ks", n_iter=0) for sky in PATCH.expand(maps)
+    ]
     workspace = nmt.NmtWorkspace.from_fields(*fields, nmt.NmtBin.from_edges(EDGES[:-1], EDGES[1:]))
     estimator = Estimator(PATCH, window, EDGES, kind)
     ours = estimator.cross_powers([estimator.harmonics(values) for values in maps])

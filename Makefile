@@ -1,0 +1,22 @@
+VENV ?= .venv
+RANKS ?= 2
+PYTHON = "$(VENV)/bin/python"
+# Containers run as root and may show fewer cores than ranks; Open MPI refuses both by default.
+MPIRUN = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 mpirun --oversubscribe -n $(RANKS)
+
+.PHONY: demo paper test lint setup
+
+demo paper: setup
+	$(MPIRUN) $(PYTHON) -m ebleak.main configs/$@.toml --out runs/$@
+
+test: setup
+	$(PYTHON) -m pytest
+
+lint: setup
+	$(PYTHON) -m ruff check
+	$(PYTHON) -m ruff format --check
+	$(PYTHON) -m mypy
+	"$(VENV)/bin/shellcheck" .ci/run tools/setup.sh $(wildcard jobs/*)
+
+setup:
+	@bash tools/setup.sh "$(VENV)"

@@ -1,0 +1,145 @@
+"""Checks across settings, which need no simulation and no heavy import."""
+
+import math
+from pathlib import Path
+
+from ebleak.config.schema import BUILT_IN_METHODS, Config, Target
+from ebleak.errors import EbleakError
+from ebleak.formats.text import read_text
+
+# Hartlap's factor needs 3 more simulations than bins, and its error to be finite needs 5.
+SPARE_SIMULATIONS = 5
+WITHOUT_KS = "_without_ks"
+
+
+def _extent_deg(box: Target) -> tuple[float, float]:
+    return (box.ra_max_deg - box.ra_min_deg) % 360, box.dec_max_deg - box.dec_min_deg
+
+
+def least_pixels(config: Config) -> int:
+    """Return a lower bound on the pixels observed: those of the largest patch, if there is one."""
+    if config.schedule.file:
+        return 0
+    shares = [
+        _extent_deg(box)[0]
+        / 720
+        * (math.sin(math.radians(box.dec_max_deg)) - math.sin(math.radians(box.dec_min_deg)))
+        for box in config.patches.values()
+    ]
+    return int(12 * config.sky.nside**2 * max(shares))
+
+
+def _check_names(config: Config) -> None:
+    methods = config.study.methods
+    for name in config.satellites:
+        if name in BUILT_IN_METHODS or name.endswith(WITHOUT_KS):
+            raise EbleakError(f"satellites.{name} has the name of a built-in method. Rename it.")
+    known = [*BUILT_IN_METHODS, *config.known_satellites]
+    for name in methods:
+        if name not in known:
+            raise EbleakError(
+                f"study.methods has the unknown method {name!r}. Choose from {', '.join(known)}, "
+                f"or define [satellites.{name}]."
+            )
+        if methods.count(name) > 1:
+            raise EbleakError(f"study.methods lists {name!r} twice. Remove one.")
+    if "ks" not in methods:
+        raise EbleakError('study.methods lacks "ks", the baseline of every comparison. Add it.')
+    for name, case in config.cases.items():
+        if case.noise not in config.noise:
+            raise EbleakError(
+                f"cases.{name}.noise is {case.noise!r}, which is not defined. Choose from "
+                f"{', '.join(config.noise)}, or define [noise.{case.noise}]."
+            )
+
+
+def _check_schedule(config: Config) -> None:
+    plan = config.schedule
+    if plan.file:
+        read_text(Path(plan.file), "schedule")
+        return
+    if plan.el_min_deg >= plan.el_max_deg:
+        raise EbleakError("schedule.el_min_deg must be below schedule.el_max_deg. Swap them.")
+    reach = config.instrument.width_deg / 2
+    for name, box in config.patches.items():
+        width, height = _extent_deg(box)
+        if height <= 0 or not 0 < width <= 180:
+            raise EbleakError(
+                f"patches.{name} is {width:g} degrees wide and {height:g} high. Put dec_min_deg "
+                "below dec_max_deg, and ra_max_deg up to 180 degrees east of ra_min_deg."
+            )
+        latitude = config.site.latitude_deg
+        top = 90 - max(abs(latitude - box.dec_min_deg), abs(latitude - box.dec_max_deg))
+        if top <= plan.el_min_deg:
+            raise EbleakError(
+                f"patches.{name} never rises whole above schedule.el_min_deg = "
+                f"{plan.el_min_deg:g}: from latitude {latitude:g}, its far edge peaks at "
+                f"{top:.0f} degrees. Move the patch or the site, or lower that limit."
+            )
+        reach += math.hypot(width, height) / 2
+    # The exact check follows the scan. This one knows only that no pixel is deeper than `reach`.
+    if config.spectra.apodisation_deg > 2 * reach:
+        raise EbleakError(
+            f"spectra.apodisation_deg = {config.spectra.apodisation_deg:g} erases the mask, no "
+            f"point of which is {reach:.0f} degrees from its edge. Use a smaller apodisation or "
+            "a larger patch."
+        )
+
+
+def _check_bins(config: Config) -> None:
+    spectra, sky = config.spectra, config.sky
+    if spectra.ell_max > 2 * sky.nside:
+        raise EbleakError(
+            f"spectra.ell_max = {spectra.ell_max} is beyond what sky.nside = {sky.nside} "
+            f"resolves. Lower it to {2 * sky.nside}, or raise Nside."
+        )
+    bins = config.used_bins.stop - config.used_bins.start
+    if bins < 1:
+        raise EbleakError(
+            f"no bin of width {spectra.bin_width} fits between spectra.ell_min = "
+            f"{spectra.ell_min} and spectra.ell_max = {spectra.ell_max}. Widen that range."
+        )
+    if config.simulations.count < bins + SPARE_SIMULATIONS:
+        raise EbleakError(
+            f"simulations.count = {config.simulations.count} is too few to invert the covariance "
+            f"of {bins} bins. Use at least {bins + SPARE_SIMULATIONS}, or fewer bins."
+        )
+    beam_ell = math.sqrt(8 * math.log(2) * math.log(1e4)) * 180 * 60 / math.pi
+    if spectra.ell_max * sky.fwhm_arcmin > beam_ell:
+        raise EbleakError(
+            f"a beam of sky.fwhm_arcmin = {sky.fwhm_arcmin:g} leaves under 0.01% of the signal's "
+            f"power at spectra.ell_max = {spectra.ell_max}. Lower one of them."
+        )
+
+
+def _check_extras(config: Config) -> None:
+    appendix, atmosphere = config.appendix, config.atmosphere
+    if (appendix.eigenmodes or appendix.mode_counts) and "matrix" not in config.study.methods:
+        raise EbleakError(
+            'appendix.eigenmodes and appendix.mode_counts need "matrix" in study.methods. Add it, '
+            "or turn them off."
+        )
+    if appendix.template_without_ks and not config.used_satellites:
+        raise EbleakError(
+            "appendix.template_without_ks needs a satellite in study.methods. Add one, or turn it "
+            "off."
+        )
+    if appendix.covariance_nside > config.sky.nside:
+        raise EbleakError("appendix.covariance_nside is above sky.nside. Lower it.")
+    coarsest = appendix.covariance_nside or config.sky.nside
+    pixel_deg = math.degrees(math.sqrt(math.pi / 3)) / coarsest
+    if config.spectra.apodisation_deg < pixel_deg:
+        raise EbleakError(
+            f"spectra.apodisation_deg is less than a pixel at Nside {coarsest} ({pixel_deg:.2g} "
+            "degrees). Use a scale of several pixels."
+        )
+    if atmosphere.share and not 2 <= atmosphere.height_m / atmosphere.cell_m <= 200:
+        raise EbleakError("atmosphere.height_m should be 2 to 200 times atmosphere.cell_m.")
+
+
+def check_consistency(config: Config) -> None:
+    """Raise an EbleakError for the first settings that contradict each other."""
+    _check_names(config)
+    _check_schedule(config)
+    _check_bins(config)
+    _check_extras(config)

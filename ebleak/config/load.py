@@ -1,0 +1,133 @@
+"""Read a TOML config, apply overrides, and explain what is wrong with it."""
+
+import difflib
+import tomllib
+import typing
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from ebleak.config.checks import check_consistency
+from ebleak.config.schema import FORMAT_VERSION, Config
+from ebleak.errors import EbleakError
+from ebleak.formats.text import read_text
+
+
+def table_model(annotation: Any) -> tuple[type[BaseModel] | None, bool]:
+    """Return the model of a field that is a table, and whether it holds named entries."""
+    named = typing.get_origin(annotation) is dict
+    inner = typing.get_args(annotation)[1] if named else annotation
+    is_model = typing.get_origin(inner) is None and issubclass(inner, BaseModel)
+    return (inner if is_model else None), named
+
+
+def _known_keys(model: type[BaseModel], prefix: tuple[str, ...] = ()) -> Iterator[tuple[str, ...]]:
+    for name, field in model.model_fields.items():
+        yield (*prefix, name)
+        inner, named = table_model(field.annotation)
+        if inner:
+            yield from _known_keys(inner, (*prefix, name, *(["NAME"] if named else [])))
+
+
+def _nearest_key(place: tuple[str, ...]) -> str:
+    """Return the known key most like this one, preferring those of its own table."""
+
+    def likeness(known: tuple[str, ...]) -> float:
+        ratio = difflib.SequenceMatcher(None, place[-1].lower(), known[-1]).ratio()
+        return ratio + 0.2 * (named(known)[:-1] == place[:-1]) + 0.2 * (place[-1] in known[-1])
+
+    def named(known: tuple[str, ...]) -> tuple[str, ...]:
+        if known[1:2] == ("NAME",) and len(place) > 2 and known[0] == place[0]:
+            return (*place[:2], *known[2:])
+        return known
+
+    return ".".join(named(max(_known_keys(Config), key=likeness)))
+
+
+def _explain(fault: ErrorDetails) -> str:
+    place = tuple(str(part) for part in fault["loc"] if part != "[key]")
+    key, value = ".".join(place), fault["input"]
+    match fault["type"]:
+        case "extra_forbidden":
+            return f"unknown key {key}. Did you mean {_nearest_key(place)}?"
+        case "missing":
+            return f"{key} is missing. Add it."
+        case "string_pattern_mismatch":
+            return (
+                f"{value!r} in {place[0]} is no valid name. Use a letter, then up to 39 letters, "
+                "digits, - or _."
+            )
+        case "model_type" | "dict_type":
+            return f"{key} is {value!r}, but should be a table, as in [{key}]."
+        case "too_short":
+            return f"{key} is empty. Give it an entry, or remove it to get the default."
+    rule = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    return f"{key} is {value!r}, but {rule}."
+
+
+def _override(settings: dict[str, Any], assignment: str) -> None:
+    key, equals, text = assignment.partition("=")
+    *tables, name = (part.strip() for part in key.split("."))
+    if not equals or not all([*tables, name]):
+        raise EbleakError(f"--set {assignment} is not of the form section.key=value.")
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except tomllib.TOMLDecodeError:
+        parsed = {}
+    value = parsed["value"] if list(parsed) == ["value"] else text  # A string needs no quotes.
+    if tables and tables[0] not in settings:
+        settings[tables[0]] = Config().model_dump().get(tables[0], {})
+    for table in tables:
+        settings = settings.setdefault(table, {})
+        if not isinstance(settings, dict):
+            raise EbleakError(f"--set {assignment}: {table} is a value and has no keys.")
+    settings[name] = value
+
+
+def _anchor_schedule(settings: dict[str, Any], folder: Path) -> None:
+    schedule = settings.get("schedule")
+    if isinstance(schedule, dict) and isinstance(name := schedule.get("file"), str) and name:
+        schedule["file"] = str((folder / Path(name).expanduser()).absolute())
+
+
+def parse_config(text: str, source: Path, overrides: Sequence[str] = ()) -> Config:
+    """Return the settings in a TOML text, each valid on its own. `source` is where it lies."""
+    try:
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise EbleakError(
+            f"{source} is not valid TOML: {error}. `ebleak init demo` prints a valid config."
+        ) from None
+    if not settings:
+        raise EbleakError(f"{source} holds no settings. `ebleak init demo` prints a config.")
+    version = settings.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise EbleakError(f"{source} is for a newer ebleak (format {version}). Upgrade to run it.")
+    _anchor_schedule(settings, source.parent)
+    for assignment in overrides:
+        _override(settings, assignment)
+    _anchor_schedule(settings, Path())
+    try:
+        return Config.model_validate(settings)
+    except ValidationError as error:
+        # A misspelt key also leaves its namesake missing, which need not be said.
+        faults = error.errors()
+        misspelt = {fault["loc"][:-1] for fault in faults if fault["type"] == "extra_forbidden"}
+        faults = [f for f in faults if f["type"] != "missing" or f["loc"][:-1] not in misspelt]
+        raise EbleakError(f"{source}: " + "\n  ".join(map(_explain, faults))) from None
+
+
+def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
+    """Return the settings of a config file, checked alone and against each other."""
+    config = parse_config(read_text(path, "config"), path, overrides)
+    check_consistency(config)
+    return config
+
+
+def dump_config(config: Config) -> str:
+    """Return every setting, defaults included, as TOML."""
+    return tomli_w.dumps(config.model_dump())

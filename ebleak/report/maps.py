@@ -1,0 +1,149 @@
+"""Figures of maps."""
+
+from collections.abc import Sequence
+
+import healpy as hp
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ebleak.patch import Array, Patch
+from ebleak.report.style import View, method_label, panels
+
+UK = r"$\mu$K"
+
+
+def _grid(patch: Patch) -> tuple[Array, tuple[float, float, float, float]]:
+    """Return the pixel under each point of an image of the patch, and the image's RA and Dec."""
+    ra, dec = hp.pix2ang(patch.nside, patch.pixels, lonlat=True)
+    ra = np.sort(ra)
+    gap = int(np.argmax(np.diff(ra, append=ra[0] + 360)))
+    west, east = (ra[0], ra[-1]) if gap == ra.size - 1 else (ra[gap + 1] - 360, ra[gap])
+    margin = np.degrees(hp.nside2resol(patch.nside))
+    west, east = west - 2 * margin, east + 2 * margin
+    south, north = max(dec.min() - margin, -90), min(dec.max() + margin, 90)
+    grid = np.meshgrid(np.linspace(east, west, 700), np.linspace(south, north, 400))
+    return hp.ang2pix(patch.nside, *grid, lonlat=True), (east, west, south, north)
+
+
+def _limit(*maps: Array) -> float:
+    return float(np.percentile(np.abs(maps), 98)) or 1.0
+
+
+def _show(axes: Axes, patch: Patch, values: Array, title: str, unit: str, limit: float) -> None:
+    """Draw one map, between -limit and limit, or from 0 up if `limit` is 0."""
+    pixels, extent = _grid(patch)
+    image = axes.imshow(
+        patch.expand_scalar(values, np.nan)[pixels],
+        origin="lower",
+        extent=extent,
+        aspect=1 / max(np.cos(np.radians(np.mean(extent[2:]))), 0.2),
+        cmap=colormaps["RdBu_r" if limit else "cividis"].with_extremes(bad="0.85"),
+        vmin=-limit,
+        vmax=limit or None,
+        interpolation="nearest",
+    )
+    axes.set(xlabel="RA [deg]", ylabel="Dec [deg]")
+    axes.set_title(title, fontsize=10)
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.02, 0, 0.035, 1)), label=unit)
+
+
+def _gallery(
+    view: View, maps: Sequence[tuple[str, Array]], *, shared: bool, unit: str = UK
+) -> Figure:
+    """Draw titled maps two to a row, on one colour scale or each on its own."""
+    figure, axes = panels(len(maps), height=2.9)
+    common = _limit(*(values for _, values in maps))
+    for panel, (title, values) in zip(axes, maps, strict=True):
+        _show(panel, view.patch, values, title, unit, common if shared else _limit(values))
+    return figure
+
+
+def _stokes(title: str, values: Array) -> list[tuple[str, Array]]:
+    return [(f"{title}, Q", values[0::2]), (f"{title}, U", values[1::2])]
+
+
+def hits(view: View) -> Figure:
+    """Coverage.
+
+    Samples per pixel, counting both streams, and the apodised window of the spectra.
+    """
+    figure, (left, right) = panels(2, height=2.9)
+    title = f"Hits: {100 * view.patch.fsky:.2f}% of the sky"
+    _show(left, view.patch, view.results["hits"], title, "Samples", 0)
+    _show(right, view.patch, view.results["window"], "Window", "Weight", 0)
+    return figure
+
+
+def filtered_maps(view: View) -> Figure:
+    """Filtering.
+
+    One sky of E and lensing B modes, before and after the timestream filters, on one scale.
+    """
+    maps = [_stokes(n.capitalize(), view.results[f"maps/{n}"]) for n in ("unfiltered", "filtered")]
+    return _gallery(view, maps[0] + maps[1], shared=True)
+
+
+def noise_maps(view: View) -> Figure:
+    """Noise maps.
+
+    One filtered realisation at each depth, on one scale. The edges have few hits. Depths with the
+    same knee and slope are one realisation, scaled.
+    """
+    maps = []
+    for name, level in view.config.noise.items():
+        title = rf"{name} ({level.depth_uk_arcmin:g} {UK}-arcmin)"
+        maps += _stokes(title, view.results[f"maps/noise/{name}"])
+    return _gallery(view, maps, shared=True)
+
+
+def satellite_maps(view: View) -> Figure | None:
+    """Satellite E maps.
+
+    The scalar E field of each satellite over the patch, before and after the Wiener filter. Each
+    panel has its own scale.
+    """
+    maps = []
+    for name in view.config.used_satellites:
+        _, noisy, filtered = view.results[f"maps/satellite/{name}"]
+        maps += [(f"{name}: E with noise", noisy), (f"{name}: Wiener-filtered E", filtered)]
+    return _gallery(view, maps, shared=False) if maps else None
+
+
+def leakage_templates(view: View) -> Figure | None:
+    """Leakage templates.
+
+    The scalar B field of each observed template, and of the observed true E sky, with no window
+    and on one scale. The rim comes from the patch's edge, and the interior from the filters.
+    """
+    names = view.config.used_satellites
+    maps = [(f"Template from {name}", view.results[f"maps/template/{name}"]) for name in names]
+    truth = ("True leakage", view.results["maps/true_leakage"])
+    return _gallery(view, [*maps, truth], shared=True) if maps else None
+
+
+def residual_maps(view: View) -> Figure:
+    """Residual B maps.
+
+    The windowed B field that each method leaves of one pure-E sky, over the multipoles of the
+    bins used. Each panel has its own scale.
+    """
+    maps = [(method_label(name), view.results[f"maps/residual/{name}"]) for name in view.methods]
+    return _gallery(view, maps, shared=False)
+
+
+def eigenvectors(view: View) -> Figure | None:
+    """Extreme eigenvectors.
+
+    The purest mode and the last one kept, times the window. Each panel has its own scale.
+    """
+    if not view.config.appendix.eigenmodes:
+        return None
+    values = view.results["appendix/eigenmodes/eigenvalues"]
+    ends = view.results["appendix/eigenmodes/vectors"] * np.repeat(view.results["window"], 2)
+    maps = []
+    for number, vector in zip((1, int(view.of("matrix", "modes_kept"))), ends, strict=True):
+        value = values[number - 1] if number <= values.size else 1.0
+        maps += _stokes(rf"Mode {number}, $\lambda$ = {value:.3g}", vector / np.abs(vector).max())
+    return _gallery(view, maps, shared=False, unit="Share of the peak")

@@ -1,0 +1,142 @@
+"""Write a run's figures, tables and self-contained HTML report."""
+
+import base64
+import inspect
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+import matplotlib
+from matplotlib.figure import Figure
+
+from ebleak.config.load import dump_config
+from ebleak.config.schema import Config
+from ebleak.errors import EbleakError
+from ebleak.formats.atomic import atomic_path, write_text
+from ebleak.formats.products import Product, read_product
+from ebleak.formats.text import read_text
+from ebleak.report import appendix, maps, spectra, tables
+from ebleak.report.style import View, method_label
+from ebleak.study import folder as layout
+from ebleak.study.summary import FORMAT_VERSION, KINDS, summarise
+
+# A figure's file takes its function's name, and its title and caption the docstring.
+SECTIONS = {
+    "Results": (spectra.leakage_spectra, spectra.bb_spectra, spectra.sigma_r_histograms),
+    "The experiment": (
+        maps.hits,
+        maps.filtered_maps,
+        spectra.leakage_and_white_noise,
+        spectra.transfer_functions,
+        spectra.recovery,
+        maps.noise_maps,
+        spectra.noise_spectra,
+    ),
+    "Separation": (
+        maps.satellite_maps,
+        spectra.satellite_spectra,
+        maps.leakage_templates,
+        maps.residual_maps,
+    ),
+    "Appendix": (
+        appendix.eigenvalues,
+        maps.eigenvectors,
+        appendix.mode_counts,
+        appendix.covariance_full_sky,
+        appendix.covariance_convergence,
+        appendix.lowest_multipole,
+        appendix.ks_and_plain,
+        appendix.template_without_ks,
+    ),
+}
+SUFFIXES = ("png", "pdf")
+FIGURE_FILES = [f"{f.__name__}.{x}" for part in SECTIONS.values() for f in part for x in SUFFIXES]
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """A saved figure, with its PNG in base 64."""
+
+    number: int
+    section: str
+    name: str
+    title: str
+    caption: str
+    png: str
+
+
+def _save(function: Callable[[View], Figure | None], view: View, folder: Path) -> str:
+    """Return a figure's PNG in base 64, or nothing if the figure does not apply."""
+    with matplotlib.rc_context({"pdf.fonttype": 42, "text.usetex": False}):
+        figure = function(view)
+        if figure is None:
+            return ""
+        for suffix in SUFFIXES:
+            with atomic_path(folder / f"{function.__name__}.{suffix}") as partial:
+                figure.savefig(partial, dpi=120)
+            figure.set_layout_engine("none")  # The first save has settled the layout.
+    return base64.b64encode((folder / f"{function.__name__}.png").read_bytes()).decode()
+
+
+def draw_figures(
+    folder: Path, config: Config, results: Product, part: slice = slice(None)
+) -> list[Drawn]:
+    """Save the figures that apply, or a `part` of them, as PNG and PDF."""
+    view, drawn = View(config, results), []
+    try:
+        (folder / layout.FIGURES).mkdir(exist_ok=True)
+    except OSError as error:
+        raise EbleakError(f"cannot make {error.filename}: {error.strerror}.") from error
+    listed = [(section, function) for section in SECTIONS for function in SECTIONS[section]]
+    for number, (section, function) in list(enumerate(listed))[part]:
+        if image := _save(function, view, folder / layout.FIGURES):
+            title, caption = (inspect.getdoc(function) or "\n\n").split("\n\n", 1)
+            drawn.append(Drawn(number, section, function.__name__, title, caption, image))
+    return drawn
+
+
+def write_page(folder: Path, config: Config, summary: tables.Summary, figures: list[Drawn]) -> None:
+    """Write the table as CSV and LaTeX, and the report."""
+    write_text(folder / f"{layout.TABLE}.csv", tables.csv_table(summary))
+    write_text(folder / f"{layout.TABLE}.tex", tables.latex_table(summary))
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ebleak.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    page = environment.get_template("report.html").render(
+        config=config,
+        config_text=dump_config(config),
+        summary=summary,
+        figures=sorted(figures, key=lambda figure: figure.number),
+        kinds={kind: tables.MEANINGS[kind] for kind in KINDS},
+        cell_parts=tables.cell_parts,
+        method_label=method_label,
+    )
+    write_text(folder / layout.REPORT, page)
+
+
+def redraw(folder: Path) -> Path:
+    """Draw everything again from a finished run's stored results, and return the report's path."""
+    path = folder / layout.SUMMARY
+    if not path.is_file():
+        raise EbleakError(
+            f"{folder} holds no finished run. Name the --out folder of one, or run the study's "
+            "command again to finish it."
+        )
+    try:
+        stored = json.loads(read_text(path, "summary"))
+        version = int(stored["format_version"])
+        job = {key: stored[key] for key in ("ranks", "seconds", "peak_memory_gb", "ebleak_version")}
+    except (ValueError, KeyError, TypeError):
+        raise EbleakError(f"{path} is damaged. Run the study's command again.") from None
+    if version > FORMAT_VERSION:
+        raise EbleakError(f"{path} is from a newer ebleak. Upgrade to read it.")
+    # The results carry their own settings, so an edited config.toml cannot mislabel them.
+    results = read_product(folder / layout.RESULTS)
+    config = layout.config_of(results, folder)
+    summary = summarise(config, results) | job
+    write_page(folder, config, summary, draw_figures(folder, config, results))
+    return folder / layout.REPORT

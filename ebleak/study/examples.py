@@ -1,0 +1,48 @@
+"""The maps of the first realisation, which the report shows."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ebleak.formats.products import Product
+from ebleak.patch import Array
+from ebleak.study.experiment import Experiment
+from ebleak.study.methods import Method
+from ebleak.study.noise import GroundNoise, Shape, shape_of
+from ebleak.study.skies import draw_map, satellite_e
+from ebleak.study.store import Rows
+from ebleak.transforms import multipoles
+
+
+def example_maps(
+    experiment: Experiment, methods: Sequence[Method], skies: Rows, noises: dict[Shape, GroundNoise]
+) -> Product:
+    """Return Q and U maps, and scalar maps of E and B, over the observed pixels. Collective."""
+    transforms, first = experiment.transforms, range(1)
+
+    def b_picture(values: Array) -> Array:
+        return transforms.scalar_field(transforms.b_modes(values))
+
+    ell, used = multipoles(experiment.patch.lmax), experiment.config.used_bins
+    in_band = (experiment.edges[used.start] <= ell) & (ell < experiment.edges[used.stop])
+    observed_e = skies.read("e", first)[0]
+    maps = {
+        "unfiltered": draw_map(experiment, "e", 0) + draw_map(experiment, "lensing", 0),
+        "filtered": observed_e + skies.read("lensing", first)[0],
+        "true_leakage": b_picture(observed_e),
+    }
+    for name, level in experiment.config.noise.items():
+        unit = noises[shape_of(level)].maps.read("maps", first)[0]
+        maps[f"noise/{name}"] = level.depth_uk_arcmin * unit
+    for method in methods:
+        rest = observed_e
+        if method.templates:
+            template = method.templates.read("template", first)[0]
+            rest = observed_e - template
+            satellite = experiment.config.used_satellites[method.name]
+            alms = satellite_e(experiment, method.name, satellite, 0)
+            maps[f"satellite/{method.name}"] = np.array([transforms.scalar_field(a) for a in alms])
+            maps[f"template/{method.name}"] = b_picture(template)
+        b_alm = experiment.estimator(method.kind).harmonics(method.treat(rest[None])[0])[-1]
+        maps[f"residual/{method.name}"] = transforms.scalar_field(b_alm * in_band)
+    return maps

@@ -1,0 +1,99 @@
+"""A run's folder: whose it is, and that only one job uses it at a time."""
+
+import contextlib
+import errno
+import fcntl
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ebleak.config.load import dump_config, parse_config
+from ebleak.config.schema import Config
+from ebleak.errors import EbleakError
+from ebleak.formats.atomic import PARTIAL_PREFIX, write_text
+from ebleak.formats.products import Product, as_text
+from ebleak.formats.text import read_text
+
+CONFIG, LOCK, LOG, PRODUCTS = "config.toml", ".ebleak-lock", "run.log", "products"
+RESULTS, SUMMARY, REPORT, FIGURES = "results.h5", "summary.json", "report.html", "figures"
+SCHEDULE, TABLE = "schedule.txt", "sigma_r"
+OUTPUTS = (SUMMARY, RESULTS, REPORT, f"{TABLE}.csv", f"{TABLE}.tex")
+
+
+def config_of(results: Product, folder: Path) -> Config:
+    """Return the settings with which a run's results were made."""
+    return parse_config(as_text(results["config"]), folder / RESULTS)
+
+
+def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for name in old | new:
+            yield from _differences(old.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif old != new:
+        yield key
+
+
+def _conflict(folder: Path, config: Config, schedule: str | None) -> str:
+    """Say what the folder holds that this run would replace, if anything."""
+    if not (folder / PRODUCTS).is_dir():
+        taken = (*OUTPUTS, CONFIG, LOG, FIGURES, SCHEDULE)
+        clashes = [name for name in taken if (folder / name).exists()]
+        return f"files that a run would replace ({', '.join(clashes)})" if clashes else ""
+    if not (folder / CONFIG).exists() and not any((folder / PRODUCTS).iterdir()):
+        return ""  # A job died before it had written anything.
+    try:
+        stored = parse_config(read_text(folder / CONFIG, "config"), folder / CONFIG)
+    except EbleakError:
+        return f"a run whose {CONFIG} cannot be read"
+    differences = _differences(stored.model_dump(), config.model_dump())
+    changed = [key for key in differences if key not in ("study.memory_gb", "output.figures")]
+    copy = folder / SCHEDULE
+    if schedule is not None and copy.exists() and read_text(copy, "schedule") != schedule:
+        changed.append("the schedule")
+    return f"another run, which differs in {', '.join(changed)}" if changed else ""
+
+
+@contextlib.contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """Hold a lock that the system releases when this process ends, however it ends."""
+    with (folder / LOCK).open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno in (errno.EAGAIN, errno.EACCES):
+                raise EbleakError(
+                    f"another job is running in {folder}. Wait for it, or choose another --out."
+                ) from None
+            print(f"warning: {folder} takes no locks, so a second job there would go unnoticed")
+        yield
+
+
+@contextlib.contextmanager
+def claim(
+    folder: Path, config: Config, figure_files: Sequence[str], *, overwrite: bool
+) -> Iterator[None]:
+    """Lock a folder for a run, which may be new, resumed or, with `overwrite`, a replacement."""
+    given = Path(config.schedule.file) if config.schedule.file else None
+    with contextlib.ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_locked(folder))
+            conflict = _conflict(folder, config, given and read_text(given, "schedule"))
+            if conflict and not overwrite:
+                raise EbleakError(
+                    f"{folder} holds {conflict}. Choose another --out, or add --overwrite, which "
+                    "replaces the results and reuses the stages that did not change."
+                )
+            (folder / PRODUCTS).mkdir(exist_ok=True)
+            stale = [*folder.glob(f"{PARTIAL_PREFIX}*"), *folder.glob(f"*/{PARTIAL_PREFIX}*")]
+            if conflict:  # Old results must not stand beside the new config.
+                stale += [folder / name for name in OUTPUTS]
+                stale += [folder / FIGURES / name for name in figure_files]
+            for path in stale:
+                path.unlink(missing_ok=True)
+        except OSError as error:
+            raise EbleakError(
+                f"cannot use {folder} for the run: {error.strerror}. Choose another --out."
+            ) from error
+        write_text(folder / CONFIG, dump_config(config))
+        yield

@@ -1,0 +1,103 @@
+"""The order of a study's stages, and the results that it leaves."""
+
+import dataclasses
+
+import numpy as np
+
+from ebleak.config.checks import WITHOUT_KS
+from ebleak.formats.products import Product
+from ebleak.study import appendix
+from ebleak.study.examples import example_maps
+from ebleak.study.experiment import Experiment
+from ebleak.study.forecasts import Forecaster
+from ebleak.study.methods import Method, Transfer, component_powers, measure_transfer
+from ebleak.study.noise import GroundNoise, Shape, ground_noise, shape_of
+from ebleak.study.purification import purification
+from ebleak.study.skies import leakage_templates, observed_skies, transfer_skies
+from ebleak.study.store import Rows
+
+
+def _under(prefix: str, product: Product) -> Product:
+    return {f"{prefix}/{name}": values for name, values in product.items()}
+
+
+def _methods(experiment: Experiment, solver: str) -> dict[str, Method]:
+    config = experiment.config
+    methods = {"ks": Method("ks", "ks")}
+    for name in config.matrix_methods:  # First, while the least else is in memory.
+        methods[name] = Method(name, "purified", None, purification(experiment, name, solver))
+    for name, satellite in config.used_satellites.items():
+        methods[name] = Method(name, "ks", leakage_templates(experiment, name, satellite))
+        if config.appendix.template_without_ks:
+            plain = dataclasses.replace(methods[name], name=name + WITHOUT_KS, kind="plain")
+            methods[plain.name] = plain
+    return methods
+
+
+def _transfers(experiment: Experiment, methods: dict[str, Method]) -> dict[str, Transfer]:
+    """A template holds no B modes, so methods that differ only in it share a transfer function."""
+    skies, shared, result = transfer_skies(experiment), {}, {}
+    for name, method in methods.items():
+        inputs = str(method.inputs(experiment))
+        if inputs not in shared:
+            shared[inputs] = measure_transfer(experiment, method, skies)
+        result[name] = shared[inputs]
+    return result
+
+
+def _noise_models(experiment: Experiment, noises: dict[Shape, GroundNoise]) -> Product:
+    result = {}
+    for name, level in experiment.config.noise.items():
+        calibration = noises[shape_of(level)].calibration
+        model = {
+            "net_uk_sqrt_s": level.depth_uk_arcmin * calibration.detector.net_uk_sqrt_s,
+            "knee_hz": calibration.detector.knee_hz,
+            "alpha": calibration.detector.alpha,
+            "atmosphere_leak": level.depth_uk_arcmin * calibration.atmosphere_leak,
+        }
+        result |= {f"{name}/{key}": np.array(value) for key, value in model.items()}
+    return result
+
+
+def _appendices(experiment: Experiment, methods: dict[str, Method], skies: Rows) -> Product:
+    wanted, result = experiment.config.appendix, {}
+    modes = methods["matrix"].purification if "matrix" in methods else None
+    if modes and wanted.eigenmodes:
+        result |= _under("eigenmodes", appendix.eigenmodes(modes))
+    if modes and wanted.mode_counts:
+        result |= _under("mode_counts", appendix.mode_counts(experiment, modes, skies))
+    if wanted.plain_pseudo_cl:
+        result |= _under("plain_pseudo_cl", appendix.plain_pseudo_cl(experiment))
+    if wanted.covariance_nside:
+        result |= _under("covariance", appendix.monte_carlo_covariance(experiment))
+    return result
+
+
+def run_stages(experiment: Experiment, solver: str) -> Product:
+    """Run every stage that is not stored, and return all that the summary and report need."""
+    config = experiment.config
+    # Made here by all ranks together, since a rank with no realisations would never ask.
+    results = {"edges": experiment.edges, "window": experiment.window, **experiment.coverage}
+    results |= _under("theory", dataclasses.asdict(experiment.theory))
+
+    methods = _methods(experiment, solver)
+    transfers = _transfers(experiment, methods)
+    noises = ground_noise(experiment, transfers["ks"].values, transfers["ks"].key)
+    skies, noise_maps = observed_skies(experiment), [noise.maps for noise in noises.values()]
+
+    ee = component_powers(experiment, Method("EE", "ee"), skies, noise_maps)
+    forecaster = Forecaster(experiment, list(noises), ee)
+    for name, method in methods.items():
+        powers = component_powers(experiment, method, skies, noise_maps)
+        own = forecaster.results(powers, transfers[name])
+        if method.templates and method.kind == "ks":
+            own["satellite_ee"] = method.templates.read("spectra").mean(axis=0)
+        if method.purification:
+            own["modes_kept"] = np.array(method.purification.kept)
+            own["residual"] = np.array(method.purification.residual)
+        results |= _under(f"methods/{name}", own)
+
+    compared = [methods[name] for name in config.study.methods]
+    results |= _under("maps", example_maps(experiment, compared, skies, noises))
+    results |= _under("noise_model", _noise_models(experiment, noises))
+    return results | _under("appendix", _appendices(experiment, methods, skies))

@@ -1,0 +1,71 @@
+"""The numbers of summary.json. docs/outputs.md defines each key."""
+
+from typing import Any
+
+import numpy as np
+
+from ebleak import __version__
+from ebleak.config.checks import WITHOUT_KS
+from ebleak.config.schema import Config
+from ebleak.formats.products import Product
+from ebleak.spectra.forecast import empirical_error
+
+FORMAT_VERSION = 1
+KINDS = ("empirical", "paper", "knox")
+PERCENTILES = (16, 84)
+
+
+def summarise(config: Config, results: Product) -> dict[str, Any]:
+    """Return a study's physical results, over the bins that are used."""
+    used, methods, edges = config.used_bins, config.study.methods, results["edges"]
+
+    def per_bin(method: str, name: str) -> list[float]:
+        return np.atleast_2d(results[f"methods/{method}/{name}"]).mean(axis=0)[used].tolist()
+
+    def by_method(name: str) -> dict[str, list[float]]:
+        return {method: per_bin(method, name) for method in methods}
+
+    def sigma_r(case: str, method: str) -> dict[str, float]:
+        return {k: float(np.median(results[f"methods/{method}/cases/{case}/{k}"])) for k in KINDS}
+
+    def interval(case: str, method: str) -> list[float]:
+        return np.percentile(results[f"methods/{method}/cases/{case}/paper"], PERCENTILES).tolist()
+
+    def improvement(case: str, method: str) -> dict[str, float]:
+        own, baseline = sigma_r(case, method), sigma_r(case, "ks")
+        return {kind: 100 * (1 - own[kind] / baseline[kind]) for kind in KINDS}
+
+    def table(cell: Any, names: list[str] = methods) -> dict[str, dict[str, Any]]:
+        return {case: {name: cell(case, name) for name in names} for case in config.cases}
+
+    kept = [int(results[f"methods/{m}/modes_kept"]) for m in sorted(config.matrix_methods)]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "ebleak_version": __version__,
+        "ell": ((edges[:-1] + edges[1:] - 1) / 2)[used].tolist(),
+        "ell_edges": edges[used.start : used.stop + 1].tolist(),
+        "fsky": results["pixels"].size / (12 * config.sky.nside**2),
+        "modes_kept": kept[0] if kept else 0,
+        "simulations": config.simulations.count,
+        "transfer": by_method("transfer"),
+        "leakage_bb": by_method("leakage_bb"),
+        "noise_bb": {name: per_bin("ks", f"noise_bb/{name}") for name in config.noise},
+        "noise_model": {
+            name: {
+                key: float(results[f"noise_model/{name}/{key}"])
+                for key in ("net_uk_sqrt_s", "knee_hz", "alpha", "atmosphere_leak")
+            }
+            for name in config.noise
+        },
+        "sigma_r": table(sigma_r),
+        "sigma_r_paper_interval": table(interval),
+        "sigma_r_empirical_error": empirical_error(
+            config.simulations.count, used.stop - used.start
+        ),
+        "improvement_percent": table(improvement),
+    }
+    if config.appendix.template_without_ks:
+        summary["sigma_r_without_ks"] = table(
+            lambda case, name: sigma_r(case, name + WITHOUT_KS), list(config.used_satellites)
+        )
+    return summary
