@@ -194,10 +194,11 @@ class Matrix(Section):
     """Matrix purification."""
 
     regulariser: float = Field(
-        1e-3,
+        1e-5,
         ge=1e-10,
         le=1,
-        description="sigma^2, as a share of the mean diagonal of the observed E covariance.",
+        description="sigma^2, as a share of the mean diagonal of the observed E covariance. "
+        "paper.md has the sweep behind the default.",
     )
     eigenvalue_min: float = Field(1.02, gt=1, description="Keep the modes at or above this.")
     modes: int = Field(0, ge=0, description="If not 0, keep this many modes instead.")

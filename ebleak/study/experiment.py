@@ -18,6 +18,9 @@ from ebleak.parallel.cores import on_root
 from ebleak.patch import Array, Patch
 from ebleak.sky.theory import Theory, gaussian_beam, planck_theory
 from ebleak.spectra.estimator import Estimator, Kind, apodise
+from ebleak.study.plan import make_plan
+from ebleak.study.resources import Resources
+from ebleak.study.sizes import estimate_sizes
 from ebleak.study.store import Store, make_key
 from ebleak.transforms import Transforms
 
@@ -28,7 +31,8 @@ if TYPE_CHECKING:
 class Experiment:
     """Each attribute is made on first use, by all ranks together. TOAST loads only if needed."""
 
-    def __init__(self, config: Config, store: Store) -> None:
+    def __init__(self, config: Config, store: Store, resources: Resources) -> None:
+        self.resources = resources
         self.config, self.store, self.comm = config, store, store.comm
         self.seed, self.edges = config.simulations.seed, np.array(config.edges)
         self._estimators: dict[Kind, Estimator] = {}
@@ -83,6 +87,11 @@ class Experiment:
             from ebleak.ground.schedule import parse_schedule
 
             schedule = parse_schedule(text, "the schedule")
+            # This raises if the study cannot fit in memory.
+            on_root(
+                lambda: make_plan(config, estimate_sizes(config, schedule), self.resources),
+                self.comm,
+            )
             units = own_units(schedule, config.instrument, self.comm)
             nside = config.sky.nside
             scans = detector_scans(schedule, units, config.instrument, config.filters, nside)

@@ -43,12 +43,14 @@ def run_job(
         on_root(enter, comm)
         log.info("ebleak: %s, into %s", resources, folder)
         clock = Clock(speaks=comm.rank == 0)
-        experiment = Experiment(config, Store(folder / layout.PRODUCTS, comm, clock, stop))
+        experiment = Experiment(
+            config, Store(folder / layout.PRODUCTS, comm, clock, stop), resources
+        )
         schedule = experiment.schedule_text
         on_root(lambda: write_text(folder / layout.SCHEDULE, schedule), comm)
         patch = experiment.patch
         log.info("patch: %d pixels, %.2f%% of the sky", patch.pixels.size, 100 * patch.fsky)
-        results = run_stages(experiment, resources.solver(config, patch.size))
+        results = run_stages(experiment)
         stop.check()
         with clock.stage("report"):
             own = slice(comm.rank, None, comm.size) if config.output.figures else slice(0)

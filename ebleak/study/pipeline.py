@@ -21,11 +21,11 @@ def _under(prefix: str, product: Product) -> Product:
     return {f"{prefix}/{name}": values for name, values in product.items()}
 
 
-def _methods(experiment: Experiment, solver: str) -> dict[str, Method]:
+def _methods(experiment: Experiment) -> dict[str, Method]:
     config = experiment.config
     methods = {"ks": Method("ks", "ks")}
     for name in config.matrix_methods:  # First, while the least else is in memory.
-        methods[name] = Method(name, "purified", None, purification(experiment, name, solver))
+        methods[name] = Method(name, "purified", None, purification(experiment, name))
     for name, satellite in config.used_satellites.items():
         methods[name] = Method(name, "ks", leakage_templates(experiment, name, satellite))
         if config.appendix.template_without_ks:
@@ -73,14 +73,14 @@ def _appendices(experiment: Experiment, methods: dict[str, Method], skies: Rows)
     return result
 
 
-def run_stages(experiment: Experiment, solver: str) -> Product:
+def run_stages(experiment: Experiment) -> Product:
     """Run every stage that is not stored, and return all that the summary and report need."""
     config = experiment.config
     # Made here by all ranks together, since a rank with no realisations would never ask.
     results = {"edges": experiment.edges, "window": experiment.window, **experiment.coverage}
     results |= _under("theory", dataclasses.asdict(experiment.theory))
 
-    methods = _methods(experiment, solver)
+    methods = _methods(experiment)
     transfers = _transfers(experiment, methods)
     noises = ground_noise(experiment, transfers["ks"].values, transfers["ks"].key)
     skies, noise_maps = observed_skies(experiment), [noise.maps for noise in noises.values()]

@@ -67,10 +67,11 @@ def _observed_e_covariance(experiment: Experiment, method: str) -> Rows:
     return experiment.store.matrix(key, sampled if sampling else analytic)[0]
 
 
-def purification(experiment: Experiment, method: str, solver: str) -> Purification:
-    """Return the purification of "matrix" or "matrix_mc", found by `solver`."""
+def purification(experiment: Experiment, method: str) -> Purification:
+    """Return the purification of "matrix" or "matrix_mc"."""
     settings, comm, size = experiment.config.matrix, experiment.comm, experiment.patch.size
     at_least = max(experiment.config.appendix.mode_counts, default=0) * (method == "matrix")
+    solver = experiment.resources.solver(experiment.config, size)
     covariance = _observed_e_covariance(experiment, method)
 
     def compute(progress: Progress) -> tuple[Array, Product]:

@@ -1,0 +1,152 @@
+import codecs
+import datetime
+import tomllib
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ebleak.cli import main
+from ebleak.config.load import dump_config, load_config, parse_config
+from ebleak.config.reference import reference
+from ebleak.config.schema import Config
+from ebleak.errors import EbleakError
+from tests.support import ROOT, mpirun
+
+DEMO = ROOT / "configs" / "demo.toml"
+KEYS = [
+    f"{name}.{key}"
+    for name, table in Config().model_dump().items()
+    if isinstance(table, dict)
+    for key in table
+]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
+def test_shipped_configs_are_valid_and_printed_by_init(path, capsys):
+    config = load_config(path)
+    assert parse_config(dump_config(config), path) == config
+    assert main(["init", path.stem]) == 0
+    assert capsys.readouterr().out == path.read_text()
+
+
+def test_the_reference_page_is_the_schemas():
+    assert (ROOT / "docs" / "config.md").read_text() == reference()
+
+
+def test_the_defaults_are_the_papers_study():
+    paper = load_config(ROOT / "configs" / "paper.toml")
+    ignored = {"study": {"title"}, "appendix": True}
+    assert paper.model_dump(exclude=ignored) == Config().model_dump(exclude=ignored)
+    assert paper.edges[paper.used_bins] == list(range(40, 248, 16))
+
+
+@pytest.mark.parametrize(
+    ("mark", "encoding"),
+    [
+        (codecs.BOM_UTF8, "utf-8"),
+        (b"", "utf-16"),
+        (codecs.BOM_UTF16_BE, "utf-16-be"),
+        (b"", "utf-16-le"),
+    ],
+)
+def test_encodings_and_line_ends_change_nothing(tmp_path, mark, encoding):
+    path = tmp_path / "saved.toml"
+    path.write_bytes(mark + DEMO.read_text().replace("\n", "\r\n").encode(encoding))
+    assert load_config(path) == load_config(DEMO)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ("sky.nsid=64", "unknown key sky.nsid. Did you mean sky.nside?"),
+        ("spectra.apodization_deg=5", "Did you mean spectra.apodisation_deg?"),
+        ("study.nside=64", "Did you mean sky.nside?"),
+        ("filter.poly_order=2", "Did you mean filters?"),
+        ("noise.so.depth=2", "Did you mean noise.so.depth_uk_arcmin?"),
+        ("sky.nside=100", "sky.nside is 100, but should be a power of 2, such as 128"),
+        ("sky.nside=true", "should be a valid integer"),
+        ("sky.fwhm_arcmin=nan", "finite"),
+        ("sky.fwhm_arcmin=900", "leaves under 0.01%"),
+        ("sky=3", "should be a table"),
+        ("sky.nside", "section.key=value"),
+        ("sky.nside.x=1", "has no keys"),
+        ("instrument.pixels=20", "such as 19"),
+        ("noise.so.slope=3", "noise.so.slope is 3, but should be less than 0"),
+        ("noise.deep.ell_knee=3", "noise.deep.depth_uk_arcmin is missing"),
+        ("cases.so_1.noise=SO", "Choose from so, s4"),
+        ("cases.a/b.noise=so", "no valid name"),
+        ('study.methods=["ks", "plank"]', "unknown method 'plank'"),
+        ('study.methods=["matrix"]', 'lacks "ks"'),
+        ('study.methods=["ks"]', 'need "matrix"'),
+        ("site.latitude_deg=60", "patches.south never rises"),
+        ("patches.south.dec_min_deg=-10", "dec_min_deg below"),
+        ("schedule.start=01/02/2025", "such as 2025-01-01"),
+        ("schedule.file=nowhere.txt", "cannot read the schedule"),
+        ("spectra.apodisation_deg=80", "erases the mask"),
+        ("spectra.ell_max=300", "Lower it to 128"),
+        ("spectra.ell_min=120", "no bin of width 16"),
+        ("simulations.count=9", "too few to invert the covariance of 5 bins. Use at least 10"),
+    ],
+)
+def test_faults_are_named(settings, message):
+    with pytest.raises(EbleakError) as caught:
+        load_config(DEMO, [settings])
+    assert message in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("raw", "message"),
+    [
+        (b"[sky\n", "line 1"),
+        (b"", "no settings"),
+        (b"# \xb5K\n", "Save it as UTF-8"),
+        (b"format_version = 2\nnew = 1", "newer ebleak"),
+    ],
+)
+def test_unreadable_files_are_named(tmp_path, raw, message):
+    (tmp_path / "bad.toml").write_bytes(raw)
+    with pytest.raises(EbleakError, match=message):
+        load_config(tmp_path / "bad.toml")
+
+
+def test_overrides_take_toml_or_bare_strings():
+    settings = ["sky.nside=128", "study.title=a = b", "schedule.start=2025-03-01T03:00:00+03:00"]
+    config = load_config(DEMO, settings)
+    assert (config.sky.nside, config.study.title) == (128, "a = b")
+    assert config.schedule.start == datetime.datetime(2025, 3, 1, tzinfo=datetime.UTC)
+    changed = parse_config("[sky]\nnside = 64", Path("x.toml"), ["noise.so.ell_knee=70"])
+    assert (changed.noise["so"].ell_knee, changed.noise["s4"].ell_knee) == (70, 50)
+
+
+@given(st.sampled_from(KEYS), st.text(max_size=12) | st.integers().map(str) | st.floats().map(str))
+def test_any_value_is_taken_or_explained(key, value):
+    try:
+        config = load_config(DEMO, [f"{key}={value}"])
+    except EbleakError as error:
+        assert str(error)
+    else:
+        assert Config.model_validate(tomllib.loads(dump_config(config))) == config
+
+
+@given(st.integers(2, 100), st.integers(2, 28))
+def test_bins_cover_every_multipole_once(ell_min, width):
+    config = load_config(
+        DEMO, [f"spectra.ell_min={ell_min}", f"spectra.bin_width={width}", "simulations.count=99"]
+    )
+    edges, used = config.edges, config.used_bins
+    assert (edges[0], edges[-1]) == (2, 192) and edges == sorted(set(edges))
+    assert edges[used.start : used.stop + 1] == list(range(ell_min, 130, width))
+
+
+def test_too_large_a_problem_is_refused_before_any_heavy_import(tmp_path):
+    code = (
+        "import sys; from ebleak.cli import main\n"
+        "try: main(sys.argv[1:])\n"
+        "finally: print(sorted({'numpy', 'toast', 'camb'} & set(sys.modules)))"
+    )
+    options = ["--out", tmp_path / "run", "--set", "sky.nside=1024", "study.memory_gb=16"]
+    result = mpirun(0, "-c", code, "run", DEMO, *options, check=False)
+    assert result.returncode == 1 and "GB on a node" in result.stderr
+    assert result.stdout.strip() == "[]" and not (tmp_path / "run").exists()

@@ -1,0 +1,92 @@
+import numpy as np
+import pytest
+from astropy import units as u
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+from ebleak.config.schema import Atmosphere, Filters, Instrument
+from ebleak.ground.assemble import assemble_rows
+from ebleak.ground.calibration import F_MIN_HZ, TRIALS, DetectorNoise, calibrate
+from ebleak.ground.noise import NoiseSimulator
+from ebleak.ground.operator import FactoredOperator
+from ebleak.ground.scan import detector_scans, own_units
+from ebleak.ground.schedule import parse_schedule
+from ebleak.ground.toolkit import toast
+from tests.support import HEADER
+
+# Pretend that each bin sees the timestreams at one frequency.
+FREQUENCIES = np.linspace(0.1, 0.7, 9)
+RESPONSES = np.array([trial.psd(FREQUENCIES) for trial in TRIALS])
+
+
+def test_white_noise_maps_have_covariance_r_over_b(small_ground):
+    operator, net_squared = small_ground.operator, 4.0
+    maps = small_ground.detector_maps(DetectorNoise(net_squared), "test", range(40))
+    variance = net_squared * small_ground.instrument.sample_rate_hz
+    expected = variance * (assemble_rows(operator) @ operator.covariance).diagonal()
+    assert np.mean(maps**2 / expected) == pytest.approx(1, abs=0.04)
+
+
+def test_streams_are_keyed_by_realisation_and_component(small_ground):
+    noise = DetectorNoise(1.0, 0.01, 2.0)
+    first = small_ground.detector_maps(noise, "test", range(3))
+    np.testing.assert_array_equal(small_ground.detector_maps(noise, "test", range(2, 3)), first[2:])
+    other = small_ground.detector_maps(noise, "other", range(1))
+    weighted = np.vstack([first, other]) * np.sqrt(small_ground.operator.weight.diagonal())
+    assert np.abs(np.corrcoef(weighted) - np.eye(4)).max() < 0.25
+
+
+def test_net_knee_and_slope_are_toasts():
+    noise = DetectorNoise(2.0, 0.03, 1.7)
+    settings = {
+        "rate": 10 * u.Hz,
+        "fmin": F_MIN_HZ * u.Hz,
+        "fknee": noise.knee_hz * u.Hz,
+        "alpha": noise.alpha,
+        "NET": noise.net_uk_sqrt_s * u.K * u.s**0.5,
+    }
+    model = toast.AnalyticNoise(detectors=["d"], **{k: {"d": v} for k, v in settings.items()})
+    np.testing.assert_allclose(noise.psd(model.freq("d").value), model.psd("d").value, rtol=1e-12)
+
+
+@given(st.floats(0.1, 10), st.floats(0.01, 1), st.sampled_from([1.0, 1.5, 2.25, 3.0, 4.0]))
+def test_calibration_recovers_known_noise(white, red, alpha):
+    truth = DetectorNoise(white, red * white, alpha)
+    found = calibrate(truth.psd(FREQUENCIES), RESPONSES).detector
+    assert (found.white, found.knee_hz, found.alpha) == pytest.approx(
+        (white, truth.knee_hz, alpha), rel=0.05
+    )
+
+
+def test_the_atmosphere_takes_its_share_and_the_detectors_the_rest():
+    target, air = 1 + 0.1 / FREQUENCIES**2, 7 / FREQUENCIES**2
+    found = calibrate(target, RESPONSES, air, 0.4)
+    assert np.max(found.atmosphere_leak**2 * air / target) == pytest.approx(0.4)
+    total = found.detector.psd(FREQUENCIES) + found.atmosphere_leak**2 * air
+    np.testing.assert_allclose(total, target, rtol=0.01)
+
+
+def test_atmosphere_is_red_shared_by_detectors_and_independent_of_who_simulates_it():
+    scan = " 2025-01-01 01:44:44 2025-01-01 01:48:00 0.00 south 202.82 249.68 59.68 0 2\n"
+    schedule = parse_schedule(HEADER + scan, "test")
+    instrument = Instrument(pixels=7, width_deg=1, sample_rate_hz=2)
+    units = own_units(schedule, instrument, MPI.COMM_SELF)
+    operator = FactoredOperator(
+        detector_scans(schedule, units, instrument, Filters(), 32), 32, MPI.COMM_SELF
+    )
+    seen, filter_and_bin = [], operator.filter_and_bin
+    operator.filter_and_bin = lambda *given: seen.append(given[1]) or filter_and_bin(*given)
+
+    def simulate(count, realisations):
+        simulator = NoiseSimulator(operator, units[:count], schedule, instrument, seed=1)
+        return simulator.atmosphere_maps(Atmosphere(share=0.5), "test", realisations)
+
+    maps = simulate(7, range(2))
+    simulate(1, range(1, 2))
+    assert np.isfinite(maps).all() and maps.std() > 0 and not np.allclose(maps[0], maps[1])
+    streams = np.array(seen)
+    assert not streams[:, 1].any()
+    np.testing.assert_array_equal(streams[14], streams[7])
+    assert np.corrcoef(streams[0, 0], streams[1, 0])[0, 1] > 0.8
+    assert np.diff(streams[0, 0]).std() < 0.5 * streams[0, 0].std()

@@ -1,0 +1,59 @@
+import pytest
+
+from ebleak.config.schema import Config, Schedule, Target
+from ebleak.errors import EbleakError
+from ebleak.ground.schedule import parse_schedule, schedule_text
+from tests.support import HEADER, RISING, SETTING
+
+TEXT = "#Site Telescope\n" + HEADER + SETTING + RISING
+
+
+def contents(schedule):
+    scans = [(s.start, s.stop, s.az_min, s.az_max, s.el, s.boresight_angle) for s in schedule.scans]
+    return schedule.site_lat, schedule.site_lon, schedule.site_alt, scans
+
+
+def test_the_papers_schedule_has_nine_scans_and_7_8_hours():
+    scans = parse_schedule(schedule_text(Config()), "test").scans
+    assert len(scans) == 9
+    assert sum((s.stop - s.start).total_seconds() for s in scans) / 3600 == pytest.approx(
+        7.8, abs=0.05
+    )
+
+
+def test_a_patch_behind_the_sun_is_named():
+    sun = Target(ra_min_deg=270, ra_max_deg=290, dec_min_deg=-30, dec_max_deg=-15)
+    with pytest.raises(EbleakError, match=r"no scan of patches\.sun"):
+        schedule_text(Config(patches={"sun": sun}))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
+def test_encodings_line_ends_and_blank_lines_change_nothing(tmp_path, encoding):
+    (tmp_path / "saved.txt").write_bytes(TEXT.replace("\n", "\r\n\r\n").encode(encoding))
+    text = schedule_text(Config(schedule=Schedule(file=str(tmp_path / "saved.txt"))))
+    assert contents(parse_schedule(text, "test")) == contents(parse_schedule(TEXT, "test"))
+
+
+@pytest.mark.parametrize("name", ["bars.txt", "table.ecsv"])
+def test_toasts_other_formats_are_read(tmp_path, name):
+    schedule = parse_schedule(TEXT, "test")
+    schedule.write(str(tmp_path / name))
+    assert contents(parse_schedule((tmp_path / name).read_text(), "test")) == contents(schedule)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "holds no scans"),
+        (HEADER, "holds no scans"),
+        (SETTING, "line 1 of test should give the site"),
+        (HEADER + SETTING + RISING[:-12], "line 3 of test is not a scan"),
+        (HEADER + SETTING.replace("2025-01-01", "01/02/2025"), "line 2 of test is not a scan"),
+        (HEADER + SETTING.replace("59.68", "59,68"), "line 2 of test is not a scan"),
+        (HEADER + SETTING + RISING.replace("30.80", "130.80"), "scan 2 of test is impossible"),
+        (HEADER + SETTING.replace("02:36", "00:36"), "scan 1 of test is impossible"),
+    ],
+)
+def test_faults_are_named(text, message):
+    with pytest.raises(EbleakError, match=message):
+        parse_schedule(text, "test")

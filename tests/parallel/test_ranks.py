@@ -1,0 +1,30 @@
+import pytest
+
+from tests.support import ROOT, mpirun
+
+SCRIPT = ROOT / "tests" / "parallel" / "on_ranks.py"
+
+
+def test_spread_arrays_equal_whole_ones_with_tiny_messages_and_idle_ranks():
+    assert mpirun(3, SCRIPT, "algebra").stdout.count("checked") == 3
+
+
+@pytest.mark.parametrize(("fault", "text"), [("bug", "ZeroDivisionError"), ("input", "a cure")])
+def test_an_error_on_one_rank_ends_the_job(fault, text):
+    result = mpirun(3, SCRIPT, fault, check=False, timeout=60)
+    assert result.returncode == 1
+    assert "(rank 1)" in result.stderr and text in result.stderr
+    assert ("Traceback" in result.stderr) == (fault == "bug")
+
+
+def test_ranks_times_threads_stay_within_the_cores():
+    lines = mpirun(
+        2,
+        "-c",
+        "import os; os.environ['OMP_NUM_THREADS'] = '512'\n" + SCRIPT.read_text(),
+        "threads",
+    )
+    threads, cores = zip(
+        *(map(int, line.split()) for line in lines.stdout.splitlines()), strict=True
+    )
+    assert len(threads) == 2 and sum(threads) <= max(2, cores[0])

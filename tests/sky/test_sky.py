@@ -1,0 +1,60 @@
+import healpy as hp
+import numpy as np
+import pytest
+
+from ebleak.satellites import PRESETS
+from ebleak.separation.template import wiener_e, wiener_weights
+from ebleak.sky.realisations import correlated_te, gaussian_alm, stream
+from ebleak.sky.theory import ARCMIN, gaussian_beam, noise_spectrum, planck_theory
+
+LMAX = 383
+ELL = np.arange(LMAX + 1)
+
+
+@pytest.fixture(scope="module")
+def theory():
+    return planck_theory(LMAX)
+
+
+def chi_squared(alm_1, alm_2, expected, variance):
+    """Return chi^2 per multipole of a measured spectrum, given its variance per mode."""
+    misfit = (hp.alm2cl(alm_1, alm_2) - expected)[2:]
+    return np.mean(misfit**2 * (2 * ELL[2:] + 1) / variance[2:])
+
+
+def test_spectra_have_their_well_known_features(theory):
+    d_ell = ELL * (ELL + 1) / (2 * np.pi)
+    assert np.argmax(d_ell * theory.tt) == pytest.approx(220, abs=2)
+    assert np.max(d_ell * theory.tt) == pytest.approx(5730, rel=0.01)
+    assert np.sqrt(theory.bb_lensing[80]) / ARCMIN == pytest.approx(5, rel=0.1)
+    assert 70 < np.argmax(d_ell * theory.bb_tensor) < 100
+    assert theory.te[150] < 0 < theory.te[300]
+
+
+def test_beam_equals_healpys():
+    np.testing.assert_allclose(gaussian_beam(60, LMAX), hp.gauss_beam(np.radians(1), LMAX))
+
+
+def test_realisations_have_the_spectra_and_the_te_correlation(theory):
+    t, e = correlated_te(theory, stream(1, "test", 0))
+    assert chi_squared(t, t, theory.tt, 2 * theory.tt**2) == pytest.approx(1, abs=0.25)
+    assert chi_squared(e, e, theory.ee, 2 * theory.ee**2) == pytest.approx(1, abs=0.25)
+    variance = theory.tt * theory.ee + theory.te**2
+    assert chi_squared(t, e, theory.te, variance) == pytest.approx(1, abs=0.25)
+    assert chi_squared(t, e, 0, variance) > 10
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_wiener_residual_equals_its_closed_form(theory, name):
+    signal, rng = theory.smoothed(gaussian_beam(60, LMAX)), stream(2, name, 0)
+    noise_t, noise_e = (noise_spectrum(*figures, LMAX) for figures in PRESETS[name].values())
+    t, e = correlated_te(signal, rng)
+    weights = wiener_weights(signal, noise_t, noise_e)
+    rest = e - wiener_e(t + gaussian_alm(noise_t, rng), e + gaussian_alm(noise_e, rng), weights)
+    # The posterior variance of E: the prior left once T is known, in parallel with the E noise.
+    prior = signal.ee - signal.te**2 / (signal.tt + noise_t)
+    expected = prior * noise_e / (prior + noise_e)
+    assert chi_squared(rest, rest, expected, 2 * expected**2) == pytest.approx(1, abs=0.25)
+    assert np.average(hp.alm2cl(rest)[2:] / expected[2:], weights=ELL[2:]) == pytest.approx(
+        1, abs=0.015
+    )

@@ -1,0 +1,153 @@
+"""Faults, with real processes and real files."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from ebleak.cli import main
+from tests.study.tiny import assert_same_results
+from tests.support import launch, mpirun
+
+
+@contextlib.contextmanager
+def running(tiny, ranks, until):
+    """Start the job, and yield it and its ranks' ids once a file matches `until`."""
+    command, environment = launch(ranks, *tiny.arguments())
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+    with subprocess.Popen(command, env=environment, text=True, **pipes) as job:
+        try:
+            deadline = time.monotonic() + 200
+            while not any(tiny.out.glob(until)):
+                assert job.poll() is None, job.stderr.read()
+                assert time.monotonic() < deadline
+                time.sleep(0.005)
+            children = Path(f"/proc/{job.pid}/task/{job.pid}/children").read_text().split()
+            yield job, [int(pid) for pid in children] if ranks else [job.pid]
+            job.wait(timeout=100)
+        finally:
+            job.terminate()
+
+
+def one_message(result, text):
+    assert result.returncode != 0
+    assert result.stderr.count("ebleak") >= 1 and result.stderr.count(text) == 1, result.stderr
+    assert "Traceback" not in result.stderr
+
+
+def test_killed_jobs_resume_on_any_rank_count(reference, fresh):
+    done = {}
+    kills = [
+        (2, "products/window-*", "one rank"),
+        (0, "products/covariance-*", "all"),
+        (3, "products/transfer-*", "one rank"),
+        (0, "products/noise-*", "all"),
+        (2, "products/spectra-*", "all"),
+    ]
+    for ranks, until, whom in kills:
+        with running(fresh, ranks, until) as (job, pids):
+            for pid in pids[-1:] if whom == "one rank" else pids:
+                os.kill(pid, signal.SIGKILL)
+        assert job.returncode != 0 and not (fresh.out / "summary.json").exists()
+        assert done.items() <= fresh.stamps.items()
+        # A matrix counts as finished once its index is written; a batch is finished at once.
+        done = {k: v for k, v in fresh.stamps.items() if not k.startswith(("covar", "eigen"))}
+    done = fresh.stamps
+    fresh.run(0)
+    assert done.items() <= fresh.stamps.items()
+    assert any(name.endswith(".0-16.h5") for name in done if name.startswith("noise"))
+    assert_same_results(fresh.summary, reference.summary)
+
+
+@pytest.mark.parametrize(("number", "ranks"), [(signal.SIGUSR1, 2), (signal.SIGTERM, 0)])
+def test_a_signal_saves_and_asks_for_a_requeue(reference, finished, number, ranks):
+    for path in [*finished.out.glob("products/noise-*"), *finished.out.glob("products/spectra-*")]:
+        path.unlink()
+    (finished.out / "summary.json").unlink()
+    with running(finished, ranks, "products/noise-*") as (job, pids):
+        os.kill(pids[-1], number)
+        message = job.stderr.read()
+    assert job.returncode == os.EX_TEMPFAIL and message.count("resumes the run") == 1
+    saved = finished.stamps
+    assert not (finished.out / "summary.json").exists()
+    finished.run(0)
+    assert saved.items() <= finished.stamps.items()
+    assert_same_results(finished.summary, reference.summary)
+
+
+def test_a_second_job_is_refused(reference, finished):
+    (finished.out / "run.log").unlink()
+    with running(finished, 0, "run.log") as (job, _):
+        job.send_signal(signal.SIGSTOP)
+        try:
+            second = finished.run(2, check=False)
+        finally:
+            job.send_signal(signal.SIGCONT)
+    one_message(second, "another job is running")
+    assert job.returncode == 0
+    assert_same_results(finished.summary, reference.summary)
+
+
+def test_damaged_products_are_recomputed(reference, finished, capsys):
+    def damage(pattern, change):
+        path = sorted(finished.out.glob(pattern))[0]
+        path.write_bytes(change(path.read_bytes()))
+
+    def zeroed(raw):
+        return raw[: len(raw) // 2] + bytes(4096) + raw[len(raw) // 2 + 4096 :]
+
+    damage("results.h5", zeroed)
+    assert main(["report", str(finished.out)]) == 1
+    assert "results.h5 is damaged" in capsys.readouterr().err
+    damage("products/noise-*", zeroed)
+    damage("products/eigenmodes-*.0-*", zeroed)
+    damage("products/spectra-*", lambda raw: raw[:-100])
+    damage("products/window-*", lambda raw: b"")
+    assert finished.run(2).stdout.count("is damaged and will be computed again") >= 3
+    assert_same_results(finished.summary, reference.summary)
+
+
+def test_a_full_disk_is_named_and_the_run_resumes(reference, finished):
+    for path in finished.out.glob("products/skies-*"):
+        path.unlink()
+    # A limit on file size fails a write part-way, as a full disk does. It starts after MPI has.
+    limited = (
+        "import resource, sys; from mpi4py import MPI; from ebleak.cli import main; "
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (200000, 200000)); sys.exit(main(sys.argv[1:]))"
+    )
+    result = mpirun(2, "-c", limited, "run", *finished.arguments()[2:], check=False)
+    one_message(result, "cannot write")
+    assert not [*finished.out.glob("products/skies-*"), *finished.out.glob("products/.partial*")]
+    finished.run(0)
+    assert_same_results(finished.summary, reference.summary)
+
+
+def test_another_run_is_never_replaced_silently(reference, finished, tmp_path):
+    result = mpirun(2, *finished.arguments(), "--set", "simulations.seed=2", check=False)
+    one_message(result, "differs in simulations.seed")
+    assert finished.summary == reference.summary
+
+    finished.out = tmp_path / "thesis"
+    finished.out.mkdir()
+    (finished.out / "report.html").write_text("mine")
+    one_message(finished.run(0, check=False), "report.html")
+    assert (finished.out / "report.html").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (["spectra.apodisation_deg=60"], "erases the mask"),
+        (["instrument.sample_rate_hz=1000", "instrument.pixels=9919"], "GB on a node"),
+    ],
+)
+def test_faults_that_only_the_scan_reveals(finished, settings, message):
+    one_message(finished.run(2, *settings, check=False), message)
+
+
+def test_a_bad_config_gets_one_message_from_many_ranks(fresh):
+    one_message(fresh.run(3, "sky.nsid=64", check=False), "Did you mean sky.nside?")

@@ -1,0 +1,156 @@
+"""The whole job, under mpirun."""
+
+import csv
+import os
+import pty
+import subprocess
+
+import numpy as np
+import pytest
+
+from ebleak.cli import main
+from ebleak.config.load import load_config
+from ebleak.formats.products import read_product
+from ebleak.report.page import FIGURE_FILES
+from ebleak.sky.theory import noise_spectrum
+from ebleak.spectra.estimator import band_average
+from tests.study.tiny import assert_same_results
+from tests.support import launch
+
+
+def test_summary_has_the_promised_keys_and_the_table_is_printed(reference):
+    summary = reference.summary
+    assert summary["ell"] == [33.5, 45.5, 57.5]
+    assert (summary["ranks"], summary["format_version"]) == (1, 1)
+    assert 0.02 < summary["fsky"] < 0.05 and summary["modes_kept"] > 100
+    assert 0 < summary["peak_memory_gb"] < 4
+    assert summary["seconds"]["total"] > summary["seconds"]["noise"] > 0
+    assert list(summary["noise_bb"]) == ["so", "s4"]
+    assert list(summary["sigma_r"]) == ["so_10", "so_1", "s4_10", "s4_1"]
+    assert set(summary["sigma_r"]["so_1"]["my_probe"]) == {"paper", "knox", "empirical"}
+    assert "sigma(r) x 1000" in reference.output
+    assert "\r" not in (reference.out / "run.log").read_text()
+    with (reference.out / "sigma_r.csv").open() as table:
+        for row in csv.DictReader(table):
+            expected = summary["sigma_r"][row["case"]][row["method"]][row["kind"]]
+            assert float(row["sigma_r"]) == expected
+
+
+def test_leakage_falls_with_better_information(reference):
+    leakage = {name: np.array(bb) for name, bb in reference.summary["leakage_bb"].items()}
+    ordered = [leakage[name] for name in ("ks", "planck", "my_probe", "litebird")]
+    assert np.all(np.diff(ordered, axis=0) < 0)
+    assert np.all(leakage["matrix"] < leakage["ks"] / 10)
+    assert np.all(leakage["matrix_mc"] < leakage["ks"] / 10)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "settings"),
+    [(2, ()), (3, ()), (2, ("filters.route=petsc", "matrix.solver=scalapack"))],
+    ids=["2", "3", "2-distributed"],
+)
+def test_rank_count_changes_nothing(reference, fresh, ranks, settings):
+    fresh.run(ranks, *settings)
+    assert fresh.summary["ranks"] == ranks
+    assert_same_results(fresh.summary, reference.summary)
+
+
+def test_toasts_own_pipeline_gives_the_same_results(finished):
+    few = ('study.methods=["ks", "planck"]', "simulations.count=6", "simulations.transfer=4")
+    few += ("spectra.ell_max=40",)
+    finished.run(0, *few)
+    expected = finished.summary
+    finished.run(2, *few, "filters.route=toast")
+    assert finished.summary["seconds"]["timestreams"] > 0
+    assert_same_results(finished.summary, expected)
+
+
+def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(finished):
+    count, transfer = 240, 720
+    appendices = ["eigenmodes", "lowest_ell", "plain_pseudo_cl", "template_without_ks"]
+    finished.run(
+        2,
+        f"simulations.count={count}",
+        f"simulations.transfer={transfer}",
+        "simulations.calibration=60",
+        "noise.so={depth_uk_arcmin=3, ell_knee=70, slope=-3}",
+        "output.figures=true",
+        *(f"appendix.{name}=true" for name in appendices),
+        "appendix.mode_counts=[50, 300]",
+        "appendix.covariance_nside=16",
+    )
+    config = load_config(finished.out / "config.toml")
+    results, used = read_product(finished.out / "results.h5"), config.used_bins
+    average = band_average(results["edges"], 95)
+
+    def significance(samples, expected):
+        error = samples.std(axis=0, ddof=1) * np.sqrt(1 / count + 1 / transfer)
+        assert np.all((error / expected)[used] < 0.1)
+        return np.abs((samples.mean(axis=0) - expected) / error)[used]
+
+    for method in [*config.study.methods, "litebird_without_ks"]:
+        own = f"methods/{method}"
+        for signal in ("lensing", "tensor"):
+            injected = average @ results[f"theory/bb_{signal}"]
+            assert significance(results[f"{own}/{signal}_bb"], injected).max() < 3.5, (own, signal)
+        # With E modes and noise in the maps, and their mean biases subtracted.
+        samples = results[f"{own}/cases/s4_10/debiased_bb"]
+        injected = 0.1 * average @ results["theory/bb_lensing"]
+        error = samples.std(axis=0, ddof=1) / np.sqrt(count)
+        assert np.abs((samples.mean(axis=0) - injected) / error)[used].max() < 3.5, own
+
+    requested = (average @ noise_spectrum(3, 70, -3, 95))[used]
+    np.testing.assert_allclose(finished.summary["noise_bb"]["so"], requested, rtol=0.15)
+    assert finished.summary["noise_model"]["so"]["knee_hz"] > 0
+
+    def appendix(name):
+        return results[f"appendix/{name}"]
+
+    error = appendix("covariance/full_sky/error")
+    assert error == pytest.approx(appendix("covariance/full_sky/expected_error"), rel=0.1)
+    assert np.all(np.diff(appendix("covariance/errors")) < 0)
+    leakage, best = appendix("covariance/leakage"), appendix("covariance/analytic_leakage")
+    assert leakage[-1] < 2 * best < leakage[0] / 10
+    for signal in ("lensing", "e"):
+        few, many = appendix(f"mode_counts/{signal}")[:, used]
+        assert np.all(few < many)
+    ks, plain = (appendix(f"plain_pseudo_cl/{name}").std(axis=0)[used] for name in ("ks", "plain"))
+    assert plain[0] > 3 * ks[0]
+
+    assert {path.name for path in (finished.out / "figures").iterdir()} == set(FIGURE_FILES)
+    page = (finished.out / "report.html").read_text()
+    assert page.count("data:image/png;base64,") == len(FIGURE_FILES) // 2
+    assert "<script" not in page and "&lt;script&gt;" in page and "http" + "://" not in page
+    assert r"my\_probe" in (finished.out / "sigma_r.tex").read_text()
+
+
+def test_a_changed_setting_redoes_only_what_depends_on_it(reference, finished):
+    before = finished.stamps
+    finished.run(0, "satellites.my_probe.polarisation.depth_uk_arcmin=6", "cases.so_1.lensing=0.5")
+    after = finished.stamps
+    assert before.items() <= after.items()
+    assert {name.split("-")[0] for name in after.keys() - before.keys()} == {"templates", "spectra"}
+    old, new = reference.summary["leakage_bb"], finished.summary["leakage_bb"]
+    assert new["planck"] == old["planck"] and new["my_probe"][0] < old["my_probe"][0] / 2
+
+
+def test_a_terminal_gets_a_bar(finished):
+    for path in finished.out.glob("products/spectra-*"):
+        path.unlink()
+    command, environment = launch(1, *finished.arguments())
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(
+        command, env=environment, stdin=subprocess.DEVNULL, stdout=theirs, stderr=theirs
+    ):
+        os.close(theirs)
+        shown = b""
+        with pytest.raises(OSError, match="Input/output"):  # How a terminal says that it closed.
+            while True:
+                shown += os.read(ours, 4096)
+    os.close(ours)
+    assert b"%|" in shown and b" left" in shown
+
+
+def test_report_of_no_run_is_refused(tmp_path, capsys):
+    assert main(["report", str(tmp_path)]) == 1
+    assert "holds no finished run" in capsys.readouterr().err

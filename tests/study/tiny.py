@@ -1,0 +1,78 @@
+"""A study that takes seconds, with counts that neither 2 nor 3 divides."""
+
+import json
+
+import numpy as np
+
+from tests.support import HEADER, RISING, SETTING, mpirun
+
+LATER = " 2025-01-01 19:54:50 2025-01-01 20:47:05 0.00 south 112.19 135.64 30.80 1 2\n"
+CONFIG = """
+[study]
+title = "<script>alert(1)</script> & $x_$"
+methods = ["ks", "planck", "litebird", "matrix", "matrix_mc", "my_probe"]
+[simulations]
+count = 37
+transfer = 41
+calibration = 5
+[sky]
+nside = 32
+fwhm_arcmin = 150
+[schedule]
+file = "schedule.txt"
+[instrument]
+pixels = 7
+width_deg = 20
+sample_rate_hz = 1
+[satellites.my_probe]
+temperature = { depth_uk_arcmin = 10 }
+polarisation = { depth_uk_arcmin = 12, ell_knee = 20, slope = -1 }
+[matrix]
+simulations_per_value = 2
+[spectra]
+apodisation_deg = 8
+bin_width = 12
+ell_min = 28
+ell_max = 64
+[output]
+figures = false
+"""
+JOB_KEYS = ("ranks", "seconds", "peak_memory_gb", "peak_memory_per_rank_gb", "ebleak_version")
+
+
+class Tiny:
+    def __init__(self, folder):
+        self.config, self.out = folder / "tiny.toml", folder / "run"
+        self.config.write_text(CONFIG)
+        (folder / "schedule.txt").write_text(HEADER + SETTING + RISING + LATER)
+
+    def arguments(self, *settings):
+        changes = ["--overwrite", "--set", *settings] if settings else []
+        return ["-m", "ebleak.main", self.config, "--out", self.out, *changes]
+
+    def run(self, ranks, *settings, **options):
+        return mpirun(ranks, *self.arguments(*settings), **options)
+
+    @property
+    def summary(self):
+        return json.loads((self.out / "summary.json").read_text())
+
+    @property
+    def stamps(self):
+        """When each product was written."""
+        return {path.name: path.stat().st_mtime_ns for path in self.out.glob("products/[a-z]*")}
+
+
+def numbers(tree, key=""):
+    """Flatten a summary's physical results."""
+    if isinstance(tree, dict):
+        parts = (numbers(v, f"{key}.{k}") for k, v in tree.items() if k not in JOB_KEYS)
+        return {name: value for part in parts for name, value in part.items()}
+    return {key: tree}
+
+
+def assert_same_results(summary, expected, rtol=1e-6):
+    ours, theirs = numbers(summary), numbers(expected)
+    assert ours.keys() >= theirs.keys()
+    for key, value in theirs.items():
+        np.testing.assert_allclose(ours[key], value, rtol=rtol, err_msg=key)
