@@ -58,7 +58,9 @@ def _read_columns(text: str, source: str) -> GroundSchedule | None:
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(n, line) for n, line in lines if line and line[0] != "#" and "SPECIAL" not in line]
     schedule = _read("".join(f"{line}\n" for _, line in lines))
-    if lines and _read(lines[0][1]) is None:
+    if not lines:
+        return GroundSchedule()
+    if _read(lines[0][1]) is None:
         raise EbleakError(
             f"line {lines[0][0]} of {source} should give the site: its name, the telescope's, the "
             "latitude, the longitude and the altitude."

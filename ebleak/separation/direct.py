@@ -15,6 +15,8 @@ from ebleak.separation.tridiagonal import Wanted, leading_eigenpairs
 PROBES = 8
 # A vector is solved again, with its neighbours, if this share of it is not its own mode.
 MIXED = 1e-7
+# Above this share, the E modes that it has taken from its neighbours are projected out.
+TAINTED = 1e-11
 
 
 def solve_real(difference: Array, total: Array, wanted: Wanted) -> tuple[Array, Array]:
@@ -49,6 +51,12 @@ def _align(matrix: Array, values: Array, vectors: Array) -> None:
     turn = np.exp(1j * np.angle(np.sum(own.conj() * image, axis=0)))
     vectors *= np.sqrt(turn)
     misfit = np.linalg.norm(image - values * turn * own, axis=0) / np.linalg.norm(own, axis=0)
+    # The purest modes crowd at mu = 1, where rounding adds a little of i y, an E mode, to each.
+    tainted = np.flatnonzero((misfit > TAINTED) & (misfit <= MIXED) & (values > 0.5))
+    for part in chunks(tainted.size, 512):
+        chosen = tainted[part]
+        block = vectors[:, chosen]
+        vectors[:, chosen] = (block + matrix @ block.conj() / values[chosen]) / 2
     mixed = np.flatnonzero(misfit > MIXED)
     if mixed.size:
         span = vectors[:, mixed]

@@ -46,7 +46,9 @@ def test_net_knee_and_slope_are_toasts():
         "alpha": noise.alpha,
         "NET": noise.net_uk_sqrt_s * u.K * u.s**0.5,
     }
-    model = toast.AnalyticNoise(detectors=["d"], **{k: {"d": v} for k, v in settings.items()})
+    model = toast.noise_sim.AnalyticNoise(
+        detectors=["d"], **{k: {"d": v} for k, v in settings.items()}
+    )
     np.testing.assert_allclose(noise.psd(model.freq("d").value), model.psd("d").value, rtol=1e-12)
 
 
