@@ -3,6 +3,7 @@
 import numba
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 
 from ebleak.errors import EbleakError
 from ebleak.ground.operator import FactoredOperator
@@ -23,28 +24,62 @@ def _subtract_gram(columns: Array, rows: Array, first: int, slab: Array) -> None
             target[columns[j]] -= gram[i, j]
 
 
+@numba.njit(cache=True)
+def _solve_and_compress(
+    slab: Array, weight: Array, inverse: Array, first: int
+) -> tuple[Array, ...]:
+    """Return B^-1 (B + slab) as the values, columns and lengths of sparse rows."""
+    pixels, stokes, _ = weight.shape
+    lengths, used = np.zeros(len(slab), np.int64), np.zeros((pixels, slab.shape[1]), np.bool_)
+    for pixel in range(pixels):
+        top = stokes * pixel
+        slab[top : top + stokes, first + top : first + top + stokes] += weight[pixel]
+        if inverse[pixel].any():
+            for row in range(top, top + stokes):
+                for column in range(slab.shape[1]):
+                    used[pixel, column] |= slab[row, column] != 0
+        lengths[top : top + stokes] = used[pixel].sum()
+    values, columns = np.zeros(lengths.sum()), np.empty(lengths.sum(), np.int32)
+    start = 0
+    for pixel in range(pixels):
+        filled = np.flatnonzero(used[pixel])
+        for i in range(stokes):
+            columns[start : start + filled.size] = filled
+            target = values[start : start + filled.size]
+            for k in range(stokes):
+                source, factor = slab[stokes * pixel + k], inverse[pixel, i, k]
+                for j in range(filled.size):
+                    target[j] += factor * source[filled[j]]
+            start += filled.size
+    return values, columns, lengths
+
+
 def assemble_rows(operator: FactoredOperator) -> scipy.sparse.csr_array:
     """Return this rank's `share` of the rows of R, cut at whole pixels. Collective."""
     comm, size, stokes = operator.comm, operator.size, operator.stokes
-    height = stokes * max(1, MESSAGE_BYTES // (8 * size * stokes))
+    weight, inverse = (
+        m.data.reshape(-1, stokes, stokes) for m in (operator.weight, operator.covariance)
+    )
     reach = np.array([block.columns[[0, -1]] for block in operator.blocks]).reshape(-1, 2)
-    pieces = [scipy.sparse.csr_array((0, size))]
+    work = np.empty((stokes * max(1, min(128, MESSAGE_BYTES // (8 * size * stokes))), size))
+    pieces = [(np.empty(0), np.empty(0, np.int32), np.zeros(1, np.int64))]
     for owner in range(comm.size):
         owned = share(size, comm, rank=owner, unit=stokes)
-        for part in chunks(len(owned), height):
-            rows = slice(owned.start + part.start, owned.start + part.stop)
-            term = np.zeros((rows.stop - rows.start, size))
+        for rows in (owned[part] for part in chunks(len(owned), len(work))):
+            slab = work[: len(rows)]
+            slab[:] = 0
             for number in np.flatnonzero((reach[:, 0] < rows.stop) & (reach[:, 1] >= rows.start)):
                 block = operator.blocks[number]
-                _subtract_gram(block.columns, block.rows, rows.start, term)
-            slab = np.empty_like(term)
-            comm.Reduce(term, slab, root=owner)
-            if comm.rank == owner:
-                filtered = scipy.sparse.csr_array(slab) + operator.weight[rows]
-                pieces.append(operator.covariance[rows, rows] @ filtered)
-    matrix = scipy.sparse.csr_array(scipy.sparse.vstack(pieces))
-    matrix.sort_indices()
-    return matrix
+                _subtract_gram(block.columns, block.rows, rows.start, slab)
+            if comm.rank != owner:
+                comm.Reduce(slab, None, root=owner)
+                continue
+            comm.Reduce(MPI.IN_PLACE, slab, root=owner)
+            pixels = slice(rows.start // stokes, rows.stop // stokes)
+            pieces.append(_solve_and_compress(slab, weight[pixels], inverse[pixels], rows.start))
+    values, columns, lengths = (np.concatenate(part) for part in zip(*pieces, strict=True))
+    pointers = np.cumsum(lengths, dtype=np.int32 if values.size < 2**31 else np.int64)
+    return scipy.sparse.csr_array((values, columns, pointers), shape=(lengths.size - 1, size))
 
 
 class AssembledOperator:

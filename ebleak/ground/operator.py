@@ -107,8 +107,11 @@ def _block(scan: DetectorScan, index: Array, segment: Segment) -> Block:
 
 
 def _block_diagonal(blocks: Array) -> scipy.sparse.csr_array:
-    steps = np.arange(len(blocks) + 1)
-    return scipy.sparse.bsr_array((blocks, steps[:-1], steps)).tocsr()
+    """Return a matrix that stores every entry of the blocks, in their order, zeros too."""
+    count, stokes, _ = blocks.shape
+    columns = np.repeat(np.arange(count * stokes).reshape(count, 1, stokes), stokes, axis=1)
+    pointers = stokes * np.arange(count * stokes + 1)
+    return scipy.sparse.csr_array((blocks.ravel(), columns.ravel(), pointers))
 
 
 class FactoredOperator:

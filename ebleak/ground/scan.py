@@ -1,7 +1,7 @@
 """The focal plane and its scans, simulated by TOAST and reduced to detector-scans."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 
 import astropy.units as u
@@ -108,6 +108,24 @@ def own_units(schedule: GroundSchedule, instrument: Instrument, comm: Comm) -> l
     return [divmod(int(unit), instrument.pixels) for unit in np.flatnonzero(owner == comm.rank)]
 
 
+def observation_scans(
+    data: toast.Data, members: Iterable[int], filters: Filters, nside: int
+) -> list[DetectorScan]:
+    """Return the pointing and filter of some focal-plane pixels, in data of one observation."""
+    pixels, weights = pointing_operators(nside)
+    observation = data.obs[0]
+    basis = observation_basis(observation, *filter_orders(filters))
+    result = []
+    for pixel in members:
+        name = observation.local_detectors[2 * pixel]
+        toast.ops.Pipeline(operators=[pixels, weights]).apply(data, detectors=[name])
+        q_stream = observation.detdata[weights.weights][name]
+        streams = np.array([q_stream, q_stream[:, ::-1] * [-1, 1]])
+        hit = np.array(observation.detdata[pixels.pixels][name], dtype=np.int32)
+        result.append(DetectorScan(hit, streams, basis))
+    return result
+
+
 def detector_scans(
     schedule: GroundSchedule,
     units: Sequence[Unit],
@@ -116,18 +134,9 @@ def detector_scans(
     nside: int,
 ) -> list[DetectorScan]:
     """Simulate the pointing and filter of each unit."""
-    pixels, weights = pointing_operators(nside)
     result = []
     for number, members in groupby(units, key=lambda unit: unit[0]):
         data = simulate_scan(schedule, number, instrument)
-        observation = data.obs[0]
-        basis = observation_basis(observation, *filter_orders(filters))
-        for _, pixel in members:
-            name = observation.local_detectors[2 * pixel]
-            toast.ops.Pipeline(operators=[pixels, weights]).apply(data, detectors=[name])
-            q_stream = observation.detdata[weights.weights][name]
-            streams = np.array([q_stream, q_stream[:, ::-1] * [-1, 1]])
-            hit = np.array(observation.detdata[pixels.pixels][name], dtype=np.int32)
-            result.append(DetectorScan(hit, streams, basis))
+        result += observation_scans(data, (pixel for _, pixel in members), filters, nside)
         data.clear()
     return result

@@ -10,14 +10,21 @@ from ebleak.patch import Array
 from ebleak.separation.tridiagonal import DIVIDE_AND_CONQUER, Wanted
 
 
-def _create(name: str, comm: Comm) -> "SLEPc.EPS":
-    solver = SLEPc.EPS().create(comm)
+def has_solver(name: str) -> bool:
+    """Say whether this SLEPc was built with an EPS solver."""
+    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
     try:
         solver.setType(name)
-    except PETSc.Error as error:
-        raise EbleakError(
-            f'this SLEPc was built without the solver "{name}". Choose another matrix.solver.'
-        ) from error
+    except PETSc.Error:
+        return False
+    finally:
+        solver.destroy()
+    return True
+
+
+def _create(name: str, comm: Comm) -> "SLEPc.EPS":
+    solver = SLEPc.EPS().create(comm)
+    solver.setType(name)
     solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     if name == "lapack":

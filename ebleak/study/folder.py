@@ -11,7 +11,7 @@ from ebleak.config.load import dump_config, parse_config
 from ebleak.config.schema import Config
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import PARTIAL_PREFIX, write_text
-from ebleak.formats.products import Product, as_text
+from ebleak.formats.products import DamagedError, Product, as_text, read_product
 from ebleak.formats.text import read_text
 
 CONFIG, LOCK, LOG, PRODUCTS = "config.toml", ".ebleak-lock", "run.log", "products"
@@ -23,6 +23,14 @@ OUTPUTS = (SUMMARY, RESULTS, REPORT, f"{TABLE}.csv", f"{TABLE}.tex")
 def config_of(results: Product, folder: Path) -> Config:
     """Return the settings with which a run's results were made."""
     return parse_config(as_text(results["config"]), folder / RESULTS)
+
+
+def _stored_config(folder: Path) -> Config:
+    """Return the settings of the folder's results, or of its config if it has none yet."""
+    try:
+        return config_of(read_product(folder / RESULTS), folder)
+    except DamagedError:
+        return parse_config(read_text(folder / CONFIG, "config"), folder / CONFIG)
 
 
 def _differences(old: Any, new: Any, key: str = "") -> Iterator[str]:
@@ -42,7 +50,7 @@ def _conflict(folder: Path, config: Config, schedule: str | None) -> str:
     if not (folder / CONFIG).exists() and not any((folder / PRODUCTS).iterdir()):
         return ""  # A job died before it had written anything.
     try:
-        stored = parse_config(read_text(folder / CONFIG, "config"), folder / CONFIG)
+        stored = _stored_config(folder)
     except EbleakError:
         return f"a run whose {CONFIG} cannot be read"
     differences = _differences(stored.model_dump(), config.model_dump())

@@ -5,12 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ebleak.errors import EbleakError
 from ebleak.formats.products import Product
 from ebleak.parallel.blocks import Comm, apply_summed, share
 from ebleak.patch import Array
 from ebleak.separation.covariance import purification_spectrum
 from ebleak.separation.eigenmodes import Covariances, analytic_covariances, find_modes, purify
+from ebleak.separation.eps import has_solver
 from ebleak.separation.sampled import sampled_covariance
+from ebleak.separation.solvers import DISTRIBUTED
 from ebleak.sky.realisations import gaussian_alm, stream
 from ebleak.study.experiment import Experiment
 from ebleak.study.progress import log
@@ -67,11 +70,22 @@ def _observed_e_covariance(experiment: Experiment, method: str) -> Rows:
     return experiment.store.matrix(key, sampled if sampling else analytic)[0]
 
 
+def _solver(experiment: Experiment) -> str:
+    name = experiment.resources.solver(experiment.config, experiment.patch.size)
+    if name == "scalapack" and experiment.config.matrix.solver == "auto" and has_solver("elpa"):
+        return "elpa"
+    if name in DISTRIBUTED and not has_solver(name):
+        raise EbleakError(
+            f'this SLEPc was built without the solver "{name}". Choose another matrix.solver.'
+        )
+    return name
+
+
 def purification(experiment: Experiment, method: str) -> Purification:
     """Return the purification of "matrix" or "matrix_mc"."""
     settings, comm, size = experiment.config.matrix, experiment.comm, experiment.patch.size
     at_least = max(experiment.config.appendix.mode_counts, default=0) * (method == "matrix")
-    solver = experiment.resources.solver(experiment.config, size)
+    solver = _solver(experiment)
     covariance = _observed_e_covariance(experiment, method)
 
     def compute(progress: Progress) -> tuple[Array, Product]:

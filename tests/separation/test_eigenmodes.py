@@ -16,6 +16,7 @@ from ebleak.separation.eigenmodes import (
     is_paired,
     purify,
 )
+from ebleak.separation.eps import has_solver
 from ebleak.separation.solvers import choose_solver
 from ebleak.spectra.estimator import apodise
 from tests.support import ROOT, mpirun
@@ -119,6 +120,10 @@ def test_paired_solver_separates_equal_eigenvalues(seed, levels, data):
     np.testing.assert_allclose(found, values, atol=1e-9)
     np.testing.assert_allclose(symmetric @ z.conj(), hermitian @ z * values[:count], atol=1e-6)
     np.testing.assert_allclose(z.conj().T @ hermitian @ z, np.eye(count), atol=1e-9)
+
+
+def test_slepcs_solvers_are_detected():
+    assert has_solver("scalapack") and not has_solver("no_such_solver")
 
 
 def test_pairing_is_detected(small_ground):

@@ -131,6 +131,10 @@ def test_another_run_is_never_replaced_silently(reference, finished, tmp_path):
     one_message(result, "differs in simulations.seed")
     assert finished.summary == reference.summary
 
+    finished.config = finished.out / "config.toml"
+    finished.config.write_text(finished.config.read_text().replace("seed = 1", "seed = 2"))
+    one_message(finished.run(0, check=False), "differs in simulations.seed")
+
     finished.out = tmp_path / "thesis"
     finished.out.mkdir()
     (finished.out / "report.html").write_text("mine")
@@ -143,6 +147,7 @@ def test_another_run_is_never_replaced_silently(reference, finished, tmp_path):
     [
         (["spectra.apodisation_deg=60"], "erases the mask"),
         (["instrument.sample_rate_hz=1000", "instrument.pixels=9919"], "GB on a node"),
+        (["matrix.modes=5000"], "Ask for fewer"),
     ],
 )
 def test_faults_that_only_the_scan_reveals(finished, settings, message):

@@ -3,6 +3,7 @@
 import csv
 import os
 import pty
+import re
 import subprocess
 
 import numpy as np
@@ -15,7 +16,7 @@ from ebleak.report.page import FIGURE_FILES
 from ebleak.sky.theory import noise_spectrum
 from ebleak.spectra.estimator import band_average
 from tests.study.tiny import assert_same_results
-from tests.support import launch
+from tests.support import HEADER, launch, mpirun
 
 
 def test_summary_has_the_promised_keys_and_the_table_is_printed(reference):
@@ -122,6 +123,37 @@ def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(finished
     assert page.count("data:image/png;base64,") == len(FIGURE_FILES) // 2
     assert "<script" not in page and "&lt;script&gt;" in page and "http" + "://" not in page
     assert r"my\_probe" in (finished.out / "sigma_r.tex").read_text()
+
+
+def test_the_atmosphere_joins_the_noise_at_the_requested_depth(finished):
+    scan = " 2025-01-01 01:44:44 2025-01-01 01:46:44 0.00 south 180 270 50 0 2\n"
+    (finished.out.parent / "short.txt").write_text(HEADER + scan)
+    finished.run(
+        2,
+        f"schedule.file={finished.out.parent / 'short.txt'}",
+        'study.methods=["ks"]',
+        "instrument={pixels=91, width_deg=20, sample_rate_hz=2}",
+        "simulations={count=6, transfer=40, calibration=4}",
+        "spectra={apodisation_deg=6, bin_width=32, ell_min=32, ell_max=64}",
+        "atmosphere={share=0.8, cell_m=200, height_m=600}",
+    )
+    summary = finished.summary
+    assert summary["noise_model"]["so"]["atmosphere_leak"] > 0
+    # The detectors alone would give a fifth of this.
+    assert summary["noise_bb"]["so"][0] == pytest.approx(
+        noise_spectrum(3, 50, -3, 63)[32:].mean(), rel=0.5
+    )
+
+
+def test_the_dry_run_writes_nothing_and_knows_the_sizes(reference, tmp_path):
+    result = mpirun(
+        2, "-m", "ebleak.main", reference.config, "--out", tmp_path / "dry", "--dry-run"
+    )
+    assert not (tmp_path / "dry").exists()
+    values = int(re.search(r"Maps: (\d+) values", result.stdout)[1])
+    assert values == pytest.approx(24 * 32**2 * reference.summary["fsky"], rel=0.3)
+    assert result.stdout.count("GB on each other rank") == 1
+    assert all(stage in result.stdout for stage in ("covariance", "eigenmodes", "noise", "spectra"))
 
 
 def test_a_changed_setting_redoes_only_what_depends_on_it(reference, finished):

@@ -1,0 +1,58 @@
+"""Our assembled PETSc matrix against TOAST FilterBin's, from the same scans and threads."""
+
+import json
+import tempfile
+
+import healpy as hp
+import numpy as np
+import scipy.sparse
+from mpi4py import MPI
+
+from benchmarks.peers import FILTERS, NSIDE, observations, our_operator, paper_scans, timed
+from ebleak.ground.assemble import AssembledOperator, assemble_rows
+from ebleak.ground.timestream import filterbin_operator
+from ebleak.ground.toolkit import toast
+from ebleak.patch import Patch
+
+
+def assemble(data: toast.Data) -> tuple[Patch, AssembledOperator]:
+    """Go from boresight pointing to the matrix."""
+    operator = our_operator(data)
+    return operator.patch, AssembledOperator(assemble_rows(operator), MPI.COMM_SELF)
+
+
+def main() -> None:
+    """Print the comparison."""
+    schedule = paper_scans(__doc__)
+    assemble(observations(schedule, pixels=1))  # Loads PETSc and the compiled kernels.
+    data = observations(schedule)
+    (patch, assembled), ours = timed(lambda: assemble(data))
+
+    data = observations(schedule)
+    with tempfile.TemporaryDirectory() as folder:
+        filterbin = filterbin_operator(NSIDE, FILTERS, folder)
+        filterbin.write_obs_matrix = True
+        _, theirs = timed(lambda: filterbin.apply(data))
+        name = toast.ops.combine_observation_matrix(f"{folder}/filterbin_obs_matrix")
+        expected = scipy.sparse.load_npz(name)
+
+    index = (hp.ring2nest(NSIDE, patch.pixels)[:, None] + [0, 12 * NSIDE**2]).ravel()
+    local = scipy.sparse.csr_array(assembled.matrix.getValuesCSR()[::-1]).tocoo()
+    matrix = scipy.sparse.csr_matrix(
+        (local.data, (index[local.row], index[local.col])), expected.shape
+    )
+    result = {
+        "detector_scans": 16 * len(schedule.scans),
+        "entries": matrix.nnz,
+        "max_difference": float(np.abs(matrix - expected).max()),
+        "ebleak_seconds": ours,
+        "toast_seconds": theirs,
+        "ratio": theirs / ours,
+    }
+    if not result["max_difference"] < 1e-8:
+        raise SystemExit(f"the matrices differ: {result}")
+    print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main()

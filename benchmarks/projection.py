@@ -1,0 +1,59 @@
+"""What the dry-run model projects for large studies on Perlmutter. Nothing here is a measurement."""
+
+import json
+
+from benchmarks.jobs import CONFIGS
+from ebleak.config.load import load_config
+from ebleak.ground.schedule import parse_schedule, schedule_text
+from ebleak.study.plan import make_plan
+from ebleak.study.resources import Resources
+from ebleak.study.sizes import estimate_sizes
+
+NODE_CORES, NODE_GB = 128, 512
+# The config, its overrides, the nodes, and the ranks on each.
+STUDIES = {
+    "so_nside128": (
+        "large",
+        ["sky.nside=128", "spectra.ell_max=256", "filters.route=petsc"],
+        4,
+        64,
+    ),
+    "so_nside256_templates": (
+        "large",
+        ["sky.nside=256", 'study.methods=["ks", "planck", "litebird"]'],
+        4,
+        64,
+    ),
+    "paper_nside256": (
+        "paper",
+        ["sky.nside=256", "instrument.sample_rate_hz=20", "appendix={}"],
+        1,
+        64,
+    ),
+    "so_nside256": ("large", ["sky.nside=256"], 8, 64),
+}
+
+
+def main() -> None:
+    """Print each study's sizes, stage times and memory, for cores as fast as the reference's."""
+    result = {}
+    for name, (shipped, settings, nodes, per_node) in STUDIES.items():
+        config = load_config(CONFIGS / f"{shipped}.toml", settings)
+        sizes = estimate_sizes(config, parse_schedule(schedule_text(config), "the schedule"))
+        plan = make_plan(
+            config, sizes, Resources(nodes * per_node, NODE_CORES // per_node, nodes, NODE_GB)
+        )
+        result[name] = {
+            "nodes": nodes,
+            "values": sizes.values,
+            "samples": sizes.samples,
+            "solver": plan.solver,
+            "gb_per_node": round(plan.first_rank_gb + (per_node - 1) * plan.other_rank_gb),
+            "seconds": {stage: round(seconds) for stage, seconds in plan.seconds.items()},
+            "total_minutes": round(sum(plan.seconds.values()) / 60),
+        }
+    print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,164 @@
+"""How the study scales with ranks, detectors and realisations, stage by stage.
+
+The parts are `strong` (the same work on more ranks), `weak` (realisations in step with ranks),
+`growth` (ten times the detectors or realisations) and `memory` (the distributed eigensolve).
+"""
+
+import argparse
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.jobs import CONFIGS, MPIRUN, run_study
+from ebleak.report.style import MARKERS, SPARE_COLOURS, label, legend_above, panels
+
+Summary = dict[str, Any]
+STAGES = ("calibration", "noise", "skies", "transfer_skies", "templates", "transfer", "spectra")
+BASE = ("output.figures=false", "appendix={}", "filters.route=factors")
+TEMPLATES_ONLY = 'study.methods=["ks", "planck", "litebird"]'
+
+
+class Runner:
+    """Runs each study in a new folder, with only the theory and schedule carried over."""
+
+    def __init__(self, arguments: argparse.Namespace, scratch: Path) -> None:
+        self._arguments, self._folder = arguments, scratch
+
+    def __call__(self, ranks: int, count: int, *settings: str) -> Summary:
+        """Run with `count` realisations, and the other counts in proportion."""
+        for path in self._folder.glob("products/*"):
+            if not path.name.startswith(("theory", "schedule")):
+                path.unlink()
+        counts = {"count": count, "transfer": 4 * count, "calibration": max(1, count // 16)}
+        changes = [*BASE, *(f"simulations.{key}={n}" for key, n in counts.items()), *settings]
+        return run_study(
+            self._arguments.config, self._folder, changes, ranks, self._arguments.launcher
+        )
+
+
+def stage_seconds(summary: Summary) -> dict[str, float]:
+    """Return the time of each simulation stage, and their sum as "simulation"."""
+    seconds = {stage: summary["seconds"][stage] for stage in STAGES}
+    return seconds | {"simulation": sum(seconds.values())}
+
+
+def efficiencies(runs: Sequence[Summary], *, weak: bool) -> dict[str, list[float]]:
+    """Return each stage's parallel efficiency on each rank count, relative to the first."""
+    times = [stage_seconds(run) for run in runs]
+    cost = [1 if weak else run["ranks"] for run in runs]
+    return {
+        stage: [
+            times[0][stage] * cost[0] / (t[stage] * c) for t, c in zip(times, cost, strict=True)
+        ]
+        for stage in times[0]
+    }
+
+
+def check_equal(runs: Sequence[Summary]) -> None:
+    """Stop unless the same study gave the same leakage and noise on every rank count."""
+    for run in runs[1:]:
+        for key in ("leakage_bb", "noise_bb"):
+            ours, first = (list(summary[key].values()) for summary in (run, runs[0]))
+            if not np.allclose(ours, first, rtol=1e-6, atol=0):
+                raise SystemExit(f"{key} differs on {run['ranks']} ranks")
+
+
+def growth(run: Runner, ranks: int, count: int) -> Summary:
+    """Return how time and memory grow. No hexagon has ten times another's pixels: 91 to 7 is 13."""
+    few = (TEMPLATES_ONLY, "instrument.pixels=7", "instrument.sample_rate_hz=2")
+    base = run(ranks, count, *few)
+    detectors, realisations = (
+        run(ranks, count, *few, "instrument.pixels=91"),
+        run(ranks, 10 * count, *few),
+    )
+
+    def slower(summary: Summary) -> float:
+        return stage_seconds(summary)["simulation"] / stage_seconds(base)["simulation"]
+
+    return {
+        "time_for_13x_detectors": slower(detectors),
+        "time_for_10x_realisations": slower(realisations),
+        "memory_for_10x_realisations": realisations["peak_memory_gb"] / base["peak_memory_gb"],
+    }
+
+
+def memory(run: Runner, rank_counts: Sequence[int]) -> Summary:
+    """Return the largest rank's peak memory with the distributed solver, and the solver's time."""
+    narrow = ("instrument.pixels=7", "instrument.width_deg=4.5", "instrument.sample_rate_hz=2")
+    settings = ('study.methods=["ks", "matrix"]', "matrix.solver=scalapack", *narrow)
+    runs = [run(ranks, 16, *settings) for ranks in rank_counts]
+    check_equal(runs)
+    return {
+        "ranks": list(rank_counts),
+        "gb_per_rank": [max(summary["peak_memory_per_rank_gb"]) for summary in runs],
+        "eigenmodes_seconds": [summary["seconds"]["eigenmodes"] for summary in runs],
+    }
+
+
+def draw(result: Summary, kinds: Sequence[str], path: Path) -> None:
+    """Plot each stage's efficiency against the rank count."""
+    figure, axes = panels(len(kinds))
+    colours = (*SPARE_COLOURS, "#44AA99")
+    for panel, kind in zip(axes, kinds, strict=True):
+        for stage, colour, marker in zip(STAGES, colours, MARKERS, strict=False):
+            panel.plot(
+                result["ranks"], result[kind][stage], marker=marker, color=colour, lw=1, label=stage
+            )
+        panel.plot(result["ranks"], result[kind]["simulation"], "k-", lw=2.5, label="all together")
+        panel.set_xscale("log", base=2)
+        panel.set_xticks(result["ranks"], map(str, result["ranks"]))
+        panel.set(title=f"{kind.capitalize()} scaling", ylim=(0, None))
+        label(panel, "Ranks of one thread", "Parallel efficiency", log=False, legend=False)
+    legend_above(figure, axes[0])
+    figure.savefig(path, dpi=120)
+
+
+def main() -> None:
+    """Run the parts asked for."""
+    parts = ("strong", "weak", "growth", "memory")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts[:3])
+    parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
+    parser.add_argument("--count", type=int, default=32, help="realisations, and per rank if weak")
+    parser.add_argument("--config", type=Path, default=CONFIGS / "demo.toml")
+    parser.add_argument("--launcher", default=MPIRUN, help='such as "srun -n {ranks}"')
+    parser.add_argument("--out", type=Path, default=Path("runs/scaling"))
+    arguments = parser.parse_args()
+    ranks, count = sorted(arguments.ranks), arguments.count
+    os.environ["OMP_NUM_THREADS"] = "1"
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    scratch = Path(tempfile.mkdtemp(dir=arguments.out))
+    run = Runner(arguments, scratch)
+
+    result: Summary = {"ranks": ranks}
+    if kinds := [kind for kind in ("strong", "weak") if kind in arguments.parts]:
+        first = run(ranks[0], count * ranks[0], TEMPLATES_ONLY)
+        for kind in kinds:
+            weak = kind == "weak"
+            runs = [
+                first,
+                *(run(n, count * (n if weak else ranks[0]), TEMPLATES_ONLY) for n in ranks[1:]),
+            ]
+            result[kind] = efficiencies(runs, weak=weak)
+            if not weak:
+                check_equal(runs)
+                result["efficiency"] = result[kind]["simulation"][
+                    ranks.index(2) if 2 in ranks[1:] else -1
+                ]
+        draw(result, kinds, arguments.out / "scaling.png")
+    if "growth" in arguments.parts:
+        result["growth"] = growth(run, ranks[-1], count)
+    if "memory" in arguments.parts:
+        result["memory"] = memory(run, ranks)
+    shutil.rmtree(scratch)
+    print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main()
