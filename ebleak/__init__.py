@@ -1,1 +1,56 @@
+"""Remove E-to-B leakage from filtered CMB maps.
+
+The names in `__all__` are the public interface, with `ebleak.toast_ops`; docs/api.md describes
+them. Each is imported on first use, so importing ebleak loads neither numpy nor MPI.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
 __version__ = "0.1.0"
+
+_HOMES = {
+    "analysis.purification": ("purify_map", "solve_purification"),
+    "analysis.satellite": ("make_template", "noise_from_halves"),
+    "analysis.spectra": ("SpectrumEstimator",),
+    "analysis.subtraction": ("subtract_template",),
+    "analysis.windows": ("make_window",),
+    "errors": ("EbleakError",),
+    "warning": ("EbleakWarning",),
+    "formats.band_powers": ("BandPowers",),
+    "formats.maps": ("SkyMap", "read_map", "read_mask", "write_map"),
+    "formats.obsmat": ("ObservationMatrix", "read_obsmat"),
+    "formats.purification": ("Purification", "read_purification", "write_purification"),
+}
+__all__ = sorted(name for names in _HOMES.values() for name in names)
+
+if TYPE_CHECKING:
+    from ebleak.analysis.purification import purify_map as purify_map
+    from ebleak.analysis.purification import solve_purification as solve_purification
+    from ebleak.analysis.satellite import make_template as make_template
+    from ebleak.analysis.satellite import noise_from_halves as noise_from_halves
+    from ebleak.analysis.spectra import SpectrumEstimator as SpectrumEstimator
+    from ebleak.analysis.subtraction import subtract_template as subtract_template
+    from ebleak.analysis.windows import make_window as make_window
+    from ebleak.errors import EbleakError as EbleakError
+    from ebleak.formats.band_powers import BandPowers as BandPowers
+    from ebleak.formats.maps import SkyMap as SkyMap
+    from ebleak.formats.maps import read_map as read_map
+    from ebleak.formats.maps import read_mask as read_mask
+    from ebleak.formats.maps import write_map as write_map
+    from ebleak.formats.obsmat import ObservationMatrix as ObservationMatrix
+    from ebleak.formats.obsmat import read_obsmat as read_obsmat
+    from ebleak.formats.purification import Purification as Purification
+    from ebleak.formats.purification import read_purification as read_purification
+    from ebleak.formats.purification import write_purification as write_purification
+    from ebleak.warning import EbleakWarning as EbleakWarning
+else:
+
+    def __getattr__(name: str) -> object:
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"ebleak.{home}"), name)
+        raise AttributeError(f"module 'ebleak' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

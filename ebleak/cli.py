@@ -3,14 +3,17 @@
 import argparse
 import importlib
 import sys
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from ebleak import __version__
 from ebleak.errors import EbleakError
+from ebleak.warning import EbleakWarning
 
 # Each is a module of ebleak.commands with `configure(parser)` and `execute(arguments)`. The
 # first line of its docstring is its help.
-COMMANDS = ("run", "init", "report")
+COMMANDS = ("run", "init", "report", "template", "clean", "spectra", "obsmat")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -31,13 +34,32 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _run(arguments: argparse.Namespace) -> None:
+    """Run a command, and print each of our warnings once, as a plain line."""
+    usual, said = warnings.showwarning, set()
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, EbleakWarning):
+            usual(message, category, *place)
+        elif str(message) not in said:
+            said.add(str(message))
+            print(f"ebleak: warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=EbleakWarning):
+        warnings.showwarning = show  # type: ignore[assignment]
+        arguments.execute(arguments)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     arguments = build_parser().parse_args(argv)
     try:
-        arguments.execute(arguments)
+        _run(arguments)
     except EbleakError as error:
         print(f"ebleak: error: {error}", file=sys.stderr)
+        return 1
+    except MemoryError:
+        print("ebleak: error: out of memory. Lower Nside, or use more memory.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("ebleak: interrupted", file=sys.stderr)

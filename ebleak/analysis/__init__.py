@@ -1,0 +1,1 @@
+"""The steps for users' own maps, as functions of full-sky arrays."""

@@ -1,0 +1,226 @@
+"""From a satellite's map to the E-only map that the ground experiment is to observe."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+
+from ebleak.analysis.coverage import check_cover
+from ebleak.analysis.harmonics import analyse, e_only_map, frame_matrix, response, rotate
+from ebleak.errors import EbleakError
+from ebleak.limits import check_nside, require_memory
+from ebleak.patch import Array
+from ebleak.satellites import PRESETS
+from ebleak.separation.template import wiener_e, wiener_weights
+from ebleak.sky.theory import ARCMIN, noise_spectrum, planck_theory
+from ebleak.stokes import as_stokes, as_weights, nside_of
+from ebleak.transforms import multipoles
+from ebleak.warning import warn
+
+# The most by which a change of beam may amplify a map that no Wiener filter protects.
+MAX_GAIN = 100.0
+# CAMB's spectra end here. The CMB has next to no E power beyond.
+MAX_LMAX = 6143
+PLAUSIBLE_UK_ARCMIN = (0.01, 3000.0)
+_SATELLITE = "the satellite map"
+
+
+def _weights(observed: Array, mask: Array | None) -> Array:
+    if mask is None:
+        return observed
+    weights = as_weights(mask, "the satellite mask", nside=nside_of(observed), like=_SATELLITE)
+    if weights.max() > 1.001:
+        raise EbleakError(
+            f"the satellite mask reaches {weights.max():g}. Give weights from 0 to 1."
+        )
+    weights *= observed
+    return weights
+
+
+def _coefficients(
+    stokes: Array, weights: Array, lmax: int, *, noiseless: bool = False
+) -> tuple[Array | None, Array]:
+    """Return T, without its monopole and dipole, and E. T is None if the map has none."""
+    if not weights.any():
+        raise EbleakError(f"{_SATELLITE} has no observed pixel inside its mask. Check the mask.")
+    t_alm = None
+    if len(stokes) == 3 and np.any(seen := (stokes[0] != 0) & (weights > 0)):
+        temperature = hp.remove_dipole(np.where(seen, stokes[0], hp.UNSEEN), copy=False)
+        temperature[~seen] = 0
+        t_alm = analyse((temperature * weights)[None], lmax)[0]
+        del temperature
+    qu = stokes[-2:] if weights.dtype == bool else stokes[-2:] * weights
+    return t_alm, analyse(qu, lmax, noiseless=noiseless)[0]
+
+
+def _smoothed(power: Array) -> Array:
+    """Average over l within a tenth, or within 4, with each multipole's number of modes."""
+    ell = np.arange(power.size)
+    modes = (2 * ell + 1.0) * (ell >= 2)
+    reach = np.maximum(ell // 10, 4)
+    low, high = np.maximum(ell - reach, 0), np.minimum(ell + reach + 1, ell.size)
+    summed, counted = (np.concatenate([[0], np.cumsum(x)]) for x in (modes * power, modes))
+    return (summed[high] - summed[low]) / (counted[high] - counted[low])
+
+
+def noise_from_halves(
+    first: Array, second: Array, *, mask: Array | None = None, lmax: int | None = None
+) -> dict[str, Array]:
+    """Estimate the noise of a satellite's full map from its two half-mission maps.
+
+    This is the power of half their difference, over the mean squared mask, and smoothed in l.
+    It takes the halves to have equal and independent noise.
+
+    Returns
+    -------
+    dict
+        N_l in uK^2 as "EE", and as "TT" if both halves have I, up to `lmax` or 3 Nside - 1.
+    """
+    first = as_stokes(first, "the first half")
+    second = as_stokes(second, "the second half", nside=nside_of(first), like="the first half")
+    rows = min(len(first), len(second))
+    require_memory(120 * first.shape[1], "the noise of two half-mission maps", "Lower their Nside")
+    weights = _weights(first[-2:].any(axis=0) & second[-2:].any(axis=0), mask)
+    difference = first[-rows:] - second[-rows:]
+    if rows == 3:
+        difference[0] *= (first[0] != 0) & (second[0] != 0)
+    difference *= 0.5 * (weights > 0)
+    if weights.any() and not difference[-2:].any():
+        raise EbleakError("the two halves are the same map. Give maps with independent noise.")
+    band = 3 * nside_of(first) - 1
+    alms = _coefficients(difference, weights, min(lmax or band, band))
+    share = np.mean(weights**2)
+    named = zip(("TT", "EE"), alms, strict=True)
+    return {name: _smoothed(hp.alm2cl(alm)) / share for name, alm in named if alm is not None}
+
+
+def _noise_spectra(noise: str | Mapping[str, Array], lmax: int) -> dict[str, Array]:
+    if isinstance(noise, str):
+        if noise not in PRESETS:
+            raise EbleakError(f"there is no noise preset {noise!r}. Use {' or '.join(PRESETS)}.")
+        parts = {"TT": "temperature", "EE": "polarisation"}
+        return {name: noise_spectrum(*PRESETS[noise][part], lmax) for name, part in parts.items()}
+    spectra = {name: np.asarray(noise[name], float) for name in ("TT", "EE") if name in noise}
+    if "EE" not in spectra or not all(np.all((x >= 0) & (x < np.inf)) for x in spectra.values()):
+        raise EbleakError(
+            "the satellite noise has no EE spectrum, or has negative or infinite power. Give N_l "
+            "in uK^2 as EE, and optionally TT."
+        )
+    end = min(values.size for values in spectra.values()) - 1
+    if end < lmax:
+        raise EbleakError(
+            f"the satellite noise ends at l = {end}, and the template at {lmax}. Extend the "
+            "noise, or lower --lmax."
+        )
+    depth = np.sqrt(np.median(spectra["EE"][2 : lmax + 1])) / ARCMIN
+    if depth and not PLAUSIBLE_UK_ARCMIN[0] < depth < PLAUSIBLE_UK_ARCMIN[1]:
+        warn(f"the satellite's EE noise is {depth:.2g} uK-arcmin. Check that it is C_l in uK^2.")
+    return {name: values[: lmax + 1] for name, values in spectra.items()}
+
+
+def _wiener(t_alm: Array | None, e_alm: Array, beam: Array, noise: Mapping[str, Array]) -> Array:
+    signal = planck_theory(beam.size - 1).smoothed(beam)
+    if t_alm is None or "TT" not in noise:  # With no correlation, T gets no weight.
+        t_alm, signal = e_alm, replace(signal, te=0 * signal.te)
+    return wiener_e(t_alm, e_alm, wiener_weights(signal, noise.get("TT", beam), noise["EE"]))
+
+
+def _check_patch(weights: Array, patch: Array | None, to_satellite: Array) -> None:
+    if patch is None:
+        if (share := np.mean(weights >= 0.5)) < 1:
+            warn(
+                f"{_SATELLITE} covers {share:.1%} of the sky, and the template is empty elsewhere. "
+                "Give --patch to have your patch checked against that."
+            )
+        return
+    seen = as_weights(patch, "the patch") > 0
+    directions = to_satellite @ np.array(hp.pix2vec(nside_of(seen), np.flatnonzero(seen)))
+    check_cover(
+        weights[hp.vec2pix(nside_of(weights), *directions)] >= 0.5,
+        _SATELLITE,
+        cure="Check --satellite-coord and --map-coord, or give a wider satellite map or mask",
+        otherwise="keep their leakage",
+    )
+
+
+def template_lmax(nside: int, satellite_nside: int, lmax: int | None) -> int:
+    """Return the template's band limit, checked."""
+    check_nside(nside, "the template")
+    highest = min(3 * satellite_nside - 1, MAX_LMAX)
+    if lmax is not None and not 2 <= lmax <= highest:
+        raise EbleakError(f"--lmax is {lmax}. For this satellite map, give 2 to {highest}.")
+    return lmax or min(3 * nside - 1, highest)
+
+
+def make_template(
+    satellite: Array,
+    nside: int,
+    *,
+    noise: str | Mapping[str, Array] | None,
+    mask: Array | None = None,
+    patch: Array | None = None,
+    satellite_coord: str = "C",
+    map_coord: str = "C",
+    satellite_fwhm_arcmin: float = 0.0,
+    map_fwhm_arcmin: float = 0.0,
+    pixel_window: bool = False,
+    lmax: int | None = None,
+) -> Array:
+    """Return the Wiener-filtered E-only map in the ground map's frame, beam and Nside.
+
+    Its coefficients are (b_map / b_satellite) (W_ET T + W_EE E), with W = S (S + N)^-1 and S the
+    Planck 2018 spectra times b_satellite^2.
+
+    Parameters
+    ----------
+    satellite
+        I, Q, U or Q, U. Without I, or with I zero, the filter uses E alone.
+    noise
+        "planck", "litebird", or N_l in uK^2 by l under "EE" and optionally "TT", as the map holds
+        it and with no beam divided out. None turns the Wiener filter off.
+    mask
+        The satellite's mask, with weights from 0 to 1. T's monopole and dipole are fitted in it.
+    patch
+        The ground map's pixels, as a mask at any Nside. The satellite map must cover them.
+    satellite_coord, map_coord
+        "C", "G" or "E".
+    pixel_window
+        Whether both maps hold averages over pixels, as maps binned from the real sky do.
+    lmax
+        The band limit. The default is 3 Nside - 1 of the coarser map.
+
+    Returns
+    -------
+    Array
+        Q and U, shape (2, 12 nside^2).
+    """
+    stokes = as_stokes(satellite, _SATELLITE)
+    lmax = template_lmax(nside, nside_of(stokes), lmax)
+    need = 12 * (72 * nside_of(stokes) ** 2 + 56 * nside**2) + 40 * lmax**2
+    require_memory(need, f"a template at Nside {nside}", "Lower --nside")
+    if nside_of(stokes) < nside:
+        warn(
+            f"{_SATELLITE} has Nside {nside_of(stokes)}, so the template at Nside {nside} ends at "
+            f"l = {lmax}, and E modes beyond that keep their leakage."
+        )
+    spectra = None if noise is None else _noise_spectra(noise, lmax)
+    beam = response(satellite_fwhm_arcmin, nside_of(stokes), lmax, pixel_window=pixel_window)
+    wanted = response(map_fwhm_arcmin, nside, lmax, pixel_window=pixel_window)
+    gain = np.divide(wanted, beam, out=np.zeros_like(beam), where=beam > 1e-100)
+    too_high = np.flatnonzero(wanted > MAX_GAIN * beam)
+    if too_high.size and (spectra is None or not spectra["EE"][too_high].all()):
+        raise EbleakError(
+            f"the satellite's beam is so much wider than the map's that matching them amplifies "
+            f"l >= {too_high[0]} over {MAX_GAIN:g} times. Give --satellite-noise, or lower --lmax."
+        )
+    weights = _weights(stokes[-2:].any(axis=0), mask)
+    _check_patch(weights, patch, frame_matrix(map_coord, satellite_coord))
+
+    with_t = spectra is not None and "TT" in spectra
+    # A mask's edge has no band limit, so a long fit would amplify it as it does noise.
+    exact = spectra is None and bool(np.all(weights == 1))
+    t_alm, e_alm = _coefficients(stokes if with_t else stokes[-2:], weights, lmax, noiseless=exact)
+    if spectra is not None:
+        e_alm = _wiener(t_alm, e_alm, beam, spectra)
+    return e_only_map(rotate(gain[multipoles(lmax)] * e_alm, satellite_coord, map_coord), nside)

@@ -1,0 +1,133 @@
+"""Options that several commands take. Nothing heavy is imported here."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ebleak.errors import EbleakError
+from ebleak.formats.conventions import parse_convention, parse_frame, parse_order, parse_unit
+
+# What one `add_argument` belongs to: a parser or a group of it.
+Group = argparse._ActionsContainer
+
+
+def _spelling(parse: Callable[[str], str | None], choices: str) -> dict[str, Any]:
+    def convert(text: str) -> str:
+        if (value := parse(text)) is None:
+            raise argparse.ArgumentTypeError(f"{text!r} is none of {choices}")
+        return value
+
+    return {"type": convert, "metavar": f"{{{choices}}}"}
+
+
+SPELLINGS = {
+    "units": _spelling(parse_unit, "K,mK,uK"),
+    "coord": _spelling(parse_frame, "C,G,E"),
+    "order": _spelling(parse_order, "RING,NESTED"),
+    "convention": _spelling(parse_convention, "COSMO,IAU"),
+}
+
+
+def add_output(parser: Group, what: str) -> None:
+    """Add --out and --overwrite."""
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help=what)
+    parser.add_argument("--overwrite", action="store_true", help="replace existing files")
+
+
+def add_header_options(parser: argparse.ArgumentParser, prefix: str) -> None:
+    """Add the options that stand in for the header of the map called `prefix`."""
+    group = parser.add_argument_group(f"what the {prefix} file's header lacks or has wrong")
+    for name, spelling in SPELLINGS.items():
+        group.add_argument(f"--{prefix}-{name}", **spelling)
+    group.add_argument(
+        f"--{prefix}-columns",
+        type=lambda text: text.split(","),
+        metavar="[I,]Q,U",
+        help="the names of its Stokes columns",
+    )
+
+
+def add_beam(parser: Group) -> None:
+    """Add the ground map's beam and pixel window."""
+    parser.add_argument(
+        "--map-fwhm-arcmin", type=float, metavar="FWHM", help="the ground map's Gaussian beam"
+    )
+    parser.add_argument(
+        "--pixel-window",
+        action="store_true",
+        help="the maps hold averages over pixels, as maps binned from the real sky do",
+    )
+
+
+def add_satellite_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options with which a template is made."""
+    group = parser.add_argument_group("the template")
+    noise = group.add_mutually_exclusive_group()
+    noise.add_argument(
+        "--satellite-noise",
+        metavar="planck|litebird|FILE",
+        help="a preset, or a table of l, TT, EE in uK^2 (default: planck, with a warning)",
+    )
+    noise.add_argument(
+        "--satellite-halves",
+        type=Path,
+        nargs=2,
+        metavar="FILE",
+        help="estimate the noise from two half-mission maps",
+    )
+    noise.add_argument("--no-wiener", action="store_true", help="take the E modes as they are")
+    group.add_argument("--satellite-mask", type=Path, metavar="FILE", help="weights from 0 to 1")
+    group.add_argument(
+        "--satellite-fwhm-arcmin", type=float, metavar="FWHM", help="its Gaussian beam"
+    )
+    add_beam(group)
+    group.add_argument("--lmax", type=int, help="default: 3 Nside - 1 of the coarser map")
+    add_header_options(parser, "satellite")
+
+
+def add_matrix_options(parser: argparse.ArgumentParser) -> None:
+    """Add the options of the observation matrix, the window and the purification."""
+    group = parser.add_argument_group("the observation matrix and the window")
+    group.add_argument(
+        "--obsmat", type=Path, metavar="FILE", help="an .npz, or the root name of TOAST's slices"
+    )
+    group.add_argument("--obsmat-order", **SPELLINGS["order"], help="default: NESTED")
+    group.add_argument("--obsmat-convention", **SPELLINGS["convention"], help="default: COSMO")
+    group.add_argument(
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="zeros and ones, to be apodised, or a finished window (default: the observed pixels)",
+    )
+    group.add_argument(
+        "--apodisation-deg",
+        type=float,
+        metavar="DEG",
+        help="the C2 taper, 0 for none (default: 10, less on small patches)",
+    )
+    group = parser.add_argument_group("matrix purification")
+    group.add_argument(
+        "--purification",
+        type=Path,
+        metavar="FILE",
+        help="where the solve is stored and reused (default: purification-HASH.h5 beside --out)",
+    )
+    group.add_argument("--regulariser", type=float, metavar="SHARE", help="as in a study")
+    group.add_argument("--eigenvalue-min", type=float, metavar="CUT", help="as in a study")
+
+
+def given(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the options that have a value."""
+    return {
+        name: value
+        for name, value in vars(arguments).items()
+        if name != "execute" and value is not None and value is not False and value != []
+    }
+
+
+def refuse_unused(arguments: argparse.Namespace, prefixes: tuple[str, ...], reason: str) -> None:
+    """Refuse options whose names begin with one of `prefixes`, as they would have no effect."""
+    if names := [name for name in given(arguments) if name.startswith(prefixes)]:
+        flags = ", ".join(f"--{name.replace('_', '-')}" for name in names)
+        raise EbleakError(f"{flags} would have no effect {reason}. Leave that out.")

@@ -1,0 +1,95 @@
+"""Measured band powers, as SACC and as a plain table."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ebleak.patch import Array
+
+FORMAT_VERSION = 1
+# "BB" or "EE", and the numbers of the two maps, counted from 0.
+Pair = tuple[str, int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class BandPowers:
+    """Band powers of one or two maps.
+
+    Attributes
+    ----------
+    bins
+        The first and last multipole of each bin, shape (bins, 2).
+    spectra
+        C_l in uK^2 under keys such as ("BB", 0, 1), the cross spectrum of the two maps.
+    windows
+        For "BB" and "EE", shape (bins, lmax + 1). Times a sky's C_l, they give its band powers.
+    transfer
+        For "BB" and "EE", the transfer function that was divided out. Empty if none was.
+    covariance
+        Of all `spectra`, joined in their order, or None without simulations.
+    """
+
+    bins: Array
+    spectra: Mapping[Pair, Array]
+    windows: Mapping[str, Array]
+    transfer: Mapping[str, Array]
+    covariance: Array | None
+
+    @property
+    def ell(self) -> Array:
+        """The bin centres."""
+        return self.bins.mean(axis=1)
+
+    @property
+    def errors(self) -> dict[Pair, Array]:
+        """The standard deviation of each spectrum. Empty without simulations."""
+        if self.covariance is None:
+            return {}
+        deviations = np.sqrt(np.diag(self.covariance)).reshape(len(self.spectra), -1)
+        return dict(zip(self.spectra, deviations, strict=True))
+
+
+def write_sacc(path: Path, result: BandPowers, record: str, frequency_ghz: float) -> None:
+    """Write SACC with the tracers map1 and map2. Their beams are 1: the windows hold the beam."""
+    import sacc
+
+    data = sacc.Sacc()
+    data.metadata.update(ebleak_format=FORMAT_VERSION, ebleak_record=record)
+    ell = np.arange(result.windows["BB"].shape[1])
+    for number in sorted({first for _, first, _ in result.spectra}):
+        data.add_tracer(
+            "NuMap",
+            f"map{number + 1}",
+            quantity="cmb_polarization",
+            spin=2,
+            nu=[frequency_ghz],
+            bandpass=[1.0],
+            ell=ell,
+            beam=np.ones(ell.size),
+            map_unit="uK_CMB",
+        )
+    windows = {name: sacc.BandpowerWindow(ell, rows.T) for name, rows in result.windows.items()}
+    for (name, first, second), values in result.spectra.items():
+        tracers = (f"map{first + 1}", f"map{second + 1}")
+        data.add_ell_cl(f"cl_{name.lower()}", *tracers, result.ell, values, window=windows[name])
+    if result.covariance is not None:
+        data.add_covariance(result.covariance)
+    data.save_fits(str(path))
+
+
+def write_table(path: Path, result: BandPowers, record: str) -> None:
+    """Write one row a bin, under comment lines of which the last names the columns."""
+    columns = {"ell": result.ell, "ell_low": result.bins[:, 0], "ell_high": result.bins[:, 1]}
+    for pair, values in result.spectra.items():
+        name = f"{pair[0]}_{pair[1] + 1}x{pair[2] + 1}"
+        columns[name] = values
+        if result.errors:
+            columns[f"sigma_{name}"] = result.errors[pair]
+    columns |= {f"transfer_{name}": values for name, values in result.transfer.items()}
+    state = "divided by the transfer function" if result.transfer else "with no transfer function"
+    heading = f"ebleak band powers, format {FORMAT_VERSION}: C_l in uK_CMB^2, {state}"
+    formats = ["%g"] * 3 + ["%.9e"] * (len(columns) - 3)
+    header = "\n".join([heading, record, " ".join(columns)])
+    np.savetxt(path, np.column_stack([*columns.values()]), formats, header=header)

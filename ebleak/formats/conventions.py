@@ -1,0 +1,36 @@
+"""The spellings of units, frames, pixel orders and polarisation conventions."""
+
+import re
+
+MICROKELVIN = {"K_CMB": 1e6, "mK_CMB": 1e3, "uK_CMB": 1.0}
+FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
+
+# TOAST writes "1.0 K" in HDF5.
+_UNIT = re.compile(r"(?:1\.0*)?(|m|milli|u|mu|micro|μ)k(?:elvin)?(?:cmb|thermodynamic|thermo)?")
+_PREFIXES = {"": "K_CMB", "m": "mK_CMB", "milli": "mK_CMB"}
+_FRAMES = {
+    **dict.fromkeys(("C", "Q", "EQUATORIAL", "CELESTIAL", "EQU", "ICRS", "FK5"), "C"),
+    **dict.fromkeys(("G", "GALACTIC", "GAL"), "G"),
+    **dict.fromkeys(("E", "ECLIPTIC", "ECL"), "E"),
+}
+
+
+def parse_unit(text: str) -> str | None:
+    """Return the key of MICROKELVIN that a text spells, or None if it is no CMB temperature."""
+    match = _UNIT.fullmatch(re.sub(r"[\s_,(){}\[\]$\\-]", "", text.casefold()))
+    return _PREFIXES.get(match[1], "uK_CMB") if match else None
+
+
+def parse_frame(text: str) -> str | None:
+    """Return "C", "G" or "E", or None if the text names no known frame."""
+    return _FRAMES.get(text.strip().upper())
+
+
+def parse_order(text: str) -> str | None:
+    """Return "RING" or "NESTED", or None if the text names neither."""
+    return {"RING": "RING", "NEST": "NESTED", "NESTED": "NESTED"}.get(text.strip().upper())
+
+
+def parse_convention(text: str) -> str | None:
+    """Return "COSMO" or "IAU", or None if the text names neither."""
+    return {"COSMO": "COSMO", "HEALPIX": "COSMO", "IAU": "IAU"}.get(text.strip().upper())

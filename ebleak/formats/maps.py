@@ -1,0 +1,284 @@
+"""Polarisation maps and masks: from users' conventions to ours, and back."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from astropy.io import fits
+
+from ebleak.errors import EbleakError
+from ebleak.formats.conventions import (
+    FRAME_NAMES,
+    MICROKELVIN,
+    parse_convention,
+    parse_frame,
+    parse_order,
+    parse_unit,
+)
+from ebleak.formats.healpix import Table, open_table
+from ebleak.formats.outputs import check_version, new_file
+from ebleak.patch import Array
+from ebleak.stokes import nside_of
+from ebleak.warning import warn
+
+FORMAT_VERSION = 1
+# The rms of Q and U in uK, from a filtered B-mode sky to the noise of a Planck half mission.
+PLAUSIBLE_UK = (0.01, 150.0)
+_STOKES = re.compile(r"(?:STOKES)?([ITQU])(?:STOKES|POLARI[SZ]ATION|POL|MAP)?")
+
+
+@dataclass(frozen=True, eq=False)
+class SkyMap:
+    """A map in ebleak's conventions, with those of its file.
+
+    Attributes
+    ----------
+    values
+        Q, U or I, Q, U, shape (2 or 3, npix): RING, uK_CMB, COSMO, and zero where unobserved.
+    coord
+        "C", "G" or "E", or None if unknown.
+    units, order, convention, blank
+        How the file holds it: "K_CMB", "mK_CMB" or "uK_CMB"; "RING" or "NESTED"; "COSMO" or
+        "IAU"; and the value of an unobserved pixel.
+    notes
+        What ebleak has done to it, as header keys that begin with EB.
+    window
+        The weights, shape (npix,), that a matrix-purified map already carries.
+    """
+
+    values: Array
+    coord: str | None = None
+    units: str = "uK_CMB"
+    order: str = "RING"
+    convention: str = "COSMO"
+    blank: float = 0.0
+    notes: Mapping[str, str] = field(default_factory=dict)
+    window: Array | None = None
+
+    @property
+    def qu(self) -> Array:
+        """Q and U, shape (2, npix)."""
+        return self.values[-2:]
+
+    @property
+    def nside(self) -> int:
+        """The resolution."""
+        return nside_of(self.values)
+
+
+def _setting(
+    table: Table,
+    keys: Sequence[str],
+    parse: Callable[[str], str | None],
+    given: str | None,
+    flag: str,
+) -> str | None:
+    """Return what the user gave, or else what the header's keys agree on, or else None."""
+    stated = {key: table.header[key] for key in keys if key in table.header}
+    found = {parse(text) for text in stated.values()}
+    cards = ", ".join(f"{key} = {text!r}" for key, text in stated.items())
+    if given is not None:
+        if parse(given) is None:
+            raise EbleakError(f"{given!r} is not understood. Give {flag}.")
+        if found - {parse(given)}:
+            warn(f"{table.label} has {cards}; taking it as {parse(given)}, as asked.")
+        return parse(given)
+    if None in found or len(found) > 1:
+        raise EbleakError(
+            f"{table.label} has {cards}, which ebleak cannot use. Convert the map, or if the "
+            f"header is wrong give {flag}."
+        )
+    return found.pop() if found else None
+
+
+def _is_nested(table: Table, given: str | None, flag: str) -> bool:
+    order = _setting(table, ["ORDERING"], parse_order, given, flag)
+    if order is None:
+        raise EbleakError(f"{table.label} does not state its pixel order. Give {flag}.")
+    return order == "NESTED"
+
+
+def _stokes_columns(table: Table, given: Sequence[str] | None, flag: str) -> list[int]:
+    """Return the numbers of the columns of Q, U or of I, Q, U."""
+    listing = f"{table.label} has the columns {', '.join(table.names)}"
+    if given is not None:
+        names = [name.strip().upper() for name in given]
+        if len(set(names)) != len(names) or len(names) not in (2, 3) or {*names} - {*table.names}:
+            raise EbleakError(f"{listing}. Give {flag} two or three of them: Q,U or I,Q,U.")
+        return [table.names.index(name) for name in names]
+    found: dict[str, list[int]] = {"I": [], "Q": [], "U": []}
+    for number, name in enumerate(table.names):
+        bare = re.sub(r"[\s_-]", "", name)
+        if match := _STOKES.fullmatch("I" if bare in ("TEMPERATURE", "INTENSITY") else bare):
+            found[match[1].replace("T", "I")].append(number)
+    if len(found["Q"]) != 1 or len(found["U"]) != 1 or len(found["I"]) > 1:
+        raise EbleakError(
+            f"{listing}, and not one Q and one U. A temperature-only map has no polarisation to "
+            f"work on. If Q and U are there under other names, give {flag} Q,U or I,Q,U."
+        )
+    return found["I"] + found["Q"] + found["U"]
+
+
+def warn_if_implausible(sky: SkyMap, label: str, flag: str) -> None:
+    """Warn if the polarisation looks a factor of 1000 from what a CMB map holds."""
+    rms = np.linalg.norm(sky.qu) / np.sqrt(np.count_nonzero(sky.qu))
+    if rms > PLAUSIBLE_UK[1] or (rms < PLAUSIBLE_UK[0] and "EBMETHOD" not in sky.notes):
+        warn(
+            f"read in {sky.units}, the polarisation of {label} has an rms of {rms:.2g} uK, where "
+            f"about 1 uK is usual. Its units may be wrong by a factor of 1000: check {flag}."
+        )
+
+
+def load_map(
+    path: Path,
+    what: str,
+    flag: str,
+    *,
+    units: str | None = None,
+    coord: str | None = None,
+    order: str | None = None,
+    convention: str | None = None,
+    columns: Sequence[str] | None = None,
+    defaults: Mapping[str, str | None] | None = None,
+) -> SkyMap:
+    """Read a map, as `read_map` does. Messages call it `what`, and its options `flag`-units etc.
+
+    `defaults` has values for the same options, which hold only where the header is silent.
+    """
+    silent = defaults or {}
+    with open_table(path, what) as table:
+        chosen = _stokes_columns(table, columns, f"{flag}-columns")
+        # TOAST counts its unit keys from 0, so one column's unit stands for all.
+        keys = [f"TUNIT{number + 1}" for number in chosen]
+        if not table.header.keys() & keys:
+            keys = ["TUNIT0", "BUNIT", "UNITS"]
+        unit_flag = f"{flag}-units K, mK or uK"
+        units = _setting(table, keys, parse_unit, units, unit_flag) or silent.get("units")
+        if units is None:
+            raise EbleakError(f"{table.label} does not state its units. Give {unit_flag}.")
+        coord = _setting(table, ["COORDSYS"], parse_frame, coord, f"{flag}-coord C, G or E")
+        keys = ["POLCCONV", "POLCONV", "POL_CONV"]
+        sign_flag = f"{flag}-convention COSMO or IAU"
+        convention = _setting(table, keys, parse_convention, convention, sign_flag)
+        convention = convention or silent.get("convention") or "COSMO"
+        order = order or (None if "ORDERING" in table.header else silent.get("order"))
+        nested = _is_nested(table, order, f"{flag}-order RING or NESTED")
+        notes = {key: text for key, text in table.header.items() if key.startswith("EB")}
+        check_version(int(notes.get("EBFORMAT", 1)), FORMAT_VERSION, table.label)
+        values, blanks = table.read(chosen, nested=nested)
+    if not values[-2:].any():
+        raise EbleakError(
+            f"Q and U of the {what} {path} are zero or unobserved in every pixel, as in a "
+            "temperature-only map. Give a polarisation map."
+        )
+    values *= MICROKELVIN[units]
+    if convention == "IAU":
+        values[-1] *= -1
+    window = None
+    if notes.get("EBMETHOD") == "matrix":
+        with open_table(path, "window of the purified map", "WINDOW") as table:
+            window = table.read([1], nested=False)[0][0]
+    order, blank = "NESTED" if nested else "RING", hp.UNSEEN if blanks else 0.0
+    return SkyMap(values, coord, units, order, convention, blank, notes, window)
+
+
+def read_map(
+    path: str | Path,
+    *,
+    units: str | None = None,
+    coord: str | None = None,
+    order: str | None = None,
+    convention: str | None = None,
+    columns: Sequence[str] | None = None,
+) -> SkyMap:
+    """Read a HEALPix polarisation map from FITS or from TOAST's HDF5.
+
+    Parameters
+    ----------
+    units, coord, order, convention
+        What the header lacks or has wrong, such as "mK", "G", "NESTED" and "IAU".
+    columns
+        The names of the columns of Q, U or of I, Q, U, if they are not the usual ones.
+    """
+    sky = load_map(
+        Path(path),
+        "map",
+        "--map",
+        units=units,
+        coord=coord,
+        order=order,
+        convention=convention,
+        columns=columns,
+    )
+    warn_if_implausible(sky, f"the map {path}", "--map-units")
+    return sky
+
+
+def check_frames(first: str | None, second: str | None, names: tuple[str, str]) -> None:
+    """Refuse two things that are known to be in different frames."""
+    if first and second and first != second:
+        raise EbleakError(
+            f"{names[0]} is in {FRAME_NAMES[first]} coordinates and {names[1]} in "
+            f"{FRAME_NAMES[second]}. Give both in one frame."
+        )
+
+
+def read_mask(path: str | Path, *, coord: str | None = None) -> Array:
+    """Read a mask as RING weights, shape (npix,), with zero for blanks.
+
+    Of several columns, that named for polarisation is taken; otherwise they must be equal. If
+    `coord` is given, a mask that states another frame is refused.
+    """
+    with open_table(Path(path), "mask") as table:
+        cure = "the file a correct header"
+        frame = _setting(table, ["COORDSYS"], parse_frame, None, cure)
+        check_frames(frame, coord, (table.label, "its map"))
+        columns = [number for number, name in enumerate(table.names) if name != "PIXEL"]
+        columns = [n for n in columns if table.names[n] in ("PMASK", "P_MASK")] or columns
+        values, _ = table.read(columns, nested=_is_nested(table, None, cure))
+    if np.any(values != values[0]):
+        raise EbleakError(
+            f"{table.label} has columns that differ ({', '.join(table.names)}). Save the one that "
+            "is the mask in a file of its own."
+        )
+    return values[0].copy()
+
+
+def _table(columns: Mapping[str, Array], name: str, unit: str | None = None) -> fits.BinTableHDU:
+    described = [
+        fits.Column(key, "K" if key == "PIXEL" else "D", unit, array=values)
+        for key, values in columns.items()
+    ]
+    return fits.BinTableHDU.from_columns(described, name=name)
+
+
+def write_map(path: str | Path, sky: SkyMap, *, overwrite: bool = False) -> None:
+    """Write a map as FITS, atomically, in the units, order and convention that it names."""
+    common = {"PIXTYPE": "HEALPIX", "NSIDE": sky.nside}
+    observed = sky.qu.any(axis=0)
+    columns = {}
+    for name, row in zip("IQU"[-len(sky.values) :], sky.values, strict=True):
+        sign = -1 if (name, sky.convention) == ("U", "IAU") else 1
+        stored = sign * row / MICROKELVIN[sky.units]
+        stored[~observed & (row == 0)] = sky.blank
+        columns[f"{name}_STOKES"] = (
+            hp.reorder(stored, r2n=True) if sky.order == "NESTED" else stored
+        )
+    table = _table(columns, "MAP", sky.units)
+    del columns
+    table.header.update(common, ORDERING=sky.order, INDXSCHM="IMPLICIT", OBJECT="FULLSKY")
+    table.header.update(FIRSTPIX=0, LASTPIX=observed.size - 1, POLAR=True, POLCCONV=sky.convention)
+    if sky.coord:
+        table.header["COORDSYS"] = sky.coord
+    table.header.update({**sky.notes, "EBFORMAT": FORMAT_VERSION})
+    hdus = fits.HDUList([fits.PrimaryHDU(), table])
+    if sky.window is not None:
+        table.header["EBMETHOD"] = "matrix"
+        pixels = np.flatnonzero(sky.window)
+        hdus.append(_table({"PIXEL": pixels, "WINDOW": sky.window[pixels]}, "WINDOW"))
+        hdus[-1].header.update(common, ORDERING="RING", INDXSCHM="EXPLICIT", OBJECT="PARTIAL")
+    with new_file(Path(path), overwrite=overwrite) as partial:
+        hdus.writeto(partial)

@@ -1,0 +1,63 @@
+"""Rules for what the commands write: no file is lost, and each says how it was made."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from ebleak import __version__
+from ebleak.errors import EbleakError
+from ebleak.formats.atomic import atomic_path
+
+
+def check_output(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse a path that cannot be written, or whose file would be lost."""
+    try:
+        if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise EbleakError(
+                f"cannot write {path}: its folder does not exist or is not writable. Create it "
+                "or choose another."
+            )
+        if not path.exists():
+            return
+    except OSError as error:
+        raise EbleakError(f"cannot write {path}: {error.strerror}. Choose another name.") from error
+    if not path.is_file():
+        raise EbleakError(f"{path} is not a file. Give the name of a file to write.")
+    if any(source.exists() and path.samefile(source) for source in inputs):
+        raise EbleakError(f"{path} is also an input. Choose another name for the output.")
+    if not overwrite:
+        raise EbleakError(f"{path} exists. Choose another name, or give --overwrite.")
+
+
+@contextmanager
+def new_file(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """Write atomically, and spare a file that appears while the writing goes on."""
+    check_output(path, overwrite=overwrite)
+    with atomic_path(path) as partial:
+        yield partial
+        check_output(path, overwrite=overwrite)
+
+
+def check_version(found: int, known: int, label: str) -> None:
+    """Refuse a file in a format that is newer than this code."""
+    if found > known:
+        raise EbleakError(f"{label} is from a newer ebleak (format {found}). Upgrade to read it.")
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def record(settings: Mapping[str, object], inputs: Iterable[Path] = ()) -> str:
+    """Return one line of JSON with the version, the settings and each input's SHA-256.
+
+    It is plain ASCII with no apostrophe, so a FITS header or a comment line holds it unchanged.
+    """
+    digests = {str(path.absolute()): _digest(path) for path in inputs if path.is_file()}
+    entry = {"ebleak": __version__, "settings": settings, "inputs": digests}
+    text = json.dumps(entry, default=str, separators=(",", ":"))
+    return text.replace("'", "\\u0027").replace("&", "\\u0026").replace("\x7f", "\\u007f")

@@ -1,0 +1,48 @@
+"""The figure of `ebleak spectra`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import LogFormatterSciNotation
+
+from ebleak.formats.band_powers import BandPowers
+from ebleak.report.style import COLOURS, ELL, MARKERS, label, panels
+
+
+def draw_band_powers(path: Path, result: BandPowers, title: str, record: str) -> None:
+    """Save a PNG with a panel for each spectrum, and one for the transfer functions."""
+    names = list(result.windows)
+    figure, all_axes = panels(len(names) + bool(result.transfer), columns=3)
+    colours, width = list(COLOURS.values())[::-1], np.ptp(result.bins, axis=1) + 1
+    for name, axes in zip(names, all_axes, strict=False):
+        pairs = [pair for pair in result.spectra if pair[0] == name]
+        for place, pair in enumerate(pairs):
+            ell = result.ell + 0.12 * width * (place - (len(pairs) - 1) / 2)
+            values, errors = result.spectra[pair], result.errors.get(pair)
+            style: dict[str, Any] = {
+                "color": colours[place],
+                "marker": MARKERS[place],
+                "ms": 4,
+                "ls": "none",
+            }
+            legend = rf"map {pair[1] + 1} $\times$ map {pair[2] + 1}"
+            axes.errorbar(ell, np.abs(values), errors, lw=1, label=legend, **style)
+            if np.any(below := values < 0):
+                axes.plot(ell[below], -values[below], mfc="white", zorder=3, **style)
+        if any(np.any(result.spectra[pair] < 0) for pair in pairs):
+            axes.plot([], [], "o", color="grey", mfc="white", ms=4, label="open: negative")
+        label(axes, ELL, rf"$|C_\ell^{{{name}}}|$ [$\mu$K$^2$]")
+        axes.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1.5, 0.6)))
+    if result.transfer:
+        for name, marker in zip(result.transfer, MARKERS, strict=False):
+            all_axes[-1].plot(result.ell, result.transfer[name], marker=marker, ms=4, label=name)
+        label(all_axes[-1], ELL, "Transfer function", log=False)
+        all_axes[-1].set_ylim(bottom=0)
+    notes = [
+        title,
+        "transfer function divided out" if result.transfer else "no transfer function",
+        "bars: scatter of simulations" if result.errors else "no error bars",
+    ]
+    figure.suptitle("; ".join(notes), fontsize=10)
+    figure.savefig(path, format="png", dpi=150, metadata={"Comment": record})
