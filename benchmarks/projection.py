@@ -1,4 +1,4 @@
-"""What the dry-run model projects for large studies on Perlmutter. Nothing here is a measurement."""
+"""What the dry-run model projects for large studies on Perlmutter. None of it is measured."""
 
 import json
 

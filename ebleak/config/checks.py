@@ -53,14 +53,14 @@ def _check_names(config: Config) -> None:
             )
 
 
-def _check_schedule(config: Config) -> None:
+def check_schedule(config: Config) -> None:
+    """Raise an EbleakError if the schedule cannot be read, or a patch cannot be observed."""
     plan = config.schedule
     if plan.file:
         read_text(Path(plan.file), "schedule")
         return
     if plan.el_min_deg >= plan.el_max_deg:
         raise EbleakError("schedule.el_min_deg must be below schedule.el_max_deg. Swap them.")
-    reach = config.instrument.width_deg / 2
     for name, box in config.patches.items():
         width, height = _extent_deg(box)
         if height <= 0 or not 0 < width <= 180:
@@ -76,9 +76,13 @@ def _check_schedule(config: Config) -> None:
                 f"{plan.el_min_deg:g}: from latitude {latitude:g}, its far edge peaks at "
                 f"{top:.0f} degrees. Move the patch or the site, or lower that limit."
             )
-        reach += math.hypot(width, height) / 2
-    # The exact check follows the scan. This one knows only that no pixel is deeper than `reach`.
-    if config.spectra.apodisation_deg > 2 * reach:
+
+
+def _check_apodisation(config: Config) -> None:
+    """The exact check follows the scan. This one knows only a bound on the patch's depth."""
+    diagonals = sum(math.hypot(*_extent_deg(box)) for box in config.patches.values())
+    reach = (config.instrument.width_deg + diagonals) / 2
+    if not config.schedule.file and config.spectra.apodisation_deg > 2 * reach:
         raise EbleakError(
             f"spectra.apodisation_deg = {config.spectra.apodisation_deg:g} erases the mask, no "
             f"point of which is {reach:.0f} degrees from its edge. Use a smaller apodisation or "
@@ -140,6 +144,7 @@ def _check_extras(config: Config) -> None:
 def check_consistency(config: Config) -> None:
     """Raise an EbleakError for the first settings that contradict each other."""
     _check_names(config)
-    _check_schedule(config)
+    check_schedule(config)
+    _check_apodisation(config)
     _check_bins(config)
     _check_extras(config)

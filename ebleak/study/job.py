@@ -10,8 +10,9 @@ from ebleak.config.schema import Config
 from ebleak.formats.atomic import write_text
 from ebleak.formats.products import as_bytes, write_product
 from ebleak.parallel.blocks import Comm
-from ebleak.parallel.cores import on_root, peak_memory_gb
+from ebleak.parallel.cores import on_root
 from ebleak.parallel.failure import StopRequest
+from ebleak.parallel.memory import peak_memory_gb
 from ebleak.report.page import FIGURE_FILES, draw_figures, write_page
 from ebleak.report.tables import text_table
 from ebleak.study import folder as layout

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ebleak.config.checks import WITHOUT_KS
+from ebleak.config.schema import Config
 from ebleak.formats.products import Product
 from ebleak.study import appendix
 from ebleak.study.examples import example_maps
@@ -12,6 +13,7 @@ from ebleak.study.experiment import Experiment
 from ebleak.study.forecasts import Forecaster
 from ebleak.study.methods import Method, Transfer, component_powers, measure_transfer
 from ebleak.study.noise import GroundNoise, Shape, ground_noise, shape_of
+from ebleak.study.progress import log
 from ebleak.study.purification import purification
 from ebleak.study.skies import leakage_templates, observed_skies, transfer_skies
 from ebleak.study.store import Rows
@@ -43,6 +45,18 @@ def _transfers(experiment: Experiment, methods: dict[str, Method]) -> dict[str, 
             shared[inputs] = measure_transfer(experiment, method, skies)
         result[name] = shared[inputs]
     return result
+
+
+def _warn_of_negative_powers(config: Config, method: str, results: Product) -> None:
+    for case in config.cases:
+        if np.mean(results[f"cases/{case}/bb"][:, config.used_bins].min(axis=1) <= 0) > 0.05:
+            log.warning(
+                "warning: over 5%% of the simulations of %s in %s have a negative band power, so "
+                "the `paper` sigma(r), which divides by it, is too small. Use wider bins or a "
+                "higher spectra.ell_min, or read `empirical`.",
+                method,
+                case,
+            )
 
 
 def _noise_models(experiment: Experiment, noises: dict[Shape, GroundNoise]) -> Product:
@@ -90,6 +104,8 @@ def run_stages(experiment: Experiment) -> Product:
     for name, method in methods.items():
         powers = component_powers(experiment, method, skies, noise_maps)
         own = forecaster.results(powers, transfers[name])
+        if name in config.study.methods:
+            _warn_of_negative_powers(config, name, own)
         if method.templates and method.kind == "ks":
             own["satellite_ee"] = method.templates.read("spectra").mean(axis=0)
         if method.purification:

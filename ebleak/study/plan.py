@@ -18,7 +18,7 @@ from ebleak.study.sizes import Sizes, estimate_sizes
 REFERENCE_GFLOPS = 26.0
 # Core-seconds per cubed map value.
 SOLVER_COST = {
-    "paired": 2.2e-10,
+    "paired": 2.6e-10,
     "tridiagonal": 5e-10,
     "lapack": 1.5e-9,
     "scalapack": 6e-9,
@@ -59,13 +59,13 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
     without_ks = satellites * extra.template_without_ks
 
     # Core-seconds for one map.
-    draw, transform = 3e-8 * lmax**2, 6e-4 + 7e-10 * sizes.rings * lmax**2
+    draw, transform = 5e-8 * lmax**2, 1e-3 + 8e-10 * sizes.rings * lmax**2
     observe = 4e-10 * sizes.entries + 4e-8 * n
     sky = (
         draw + transform + (1.5e-7 * sizes.samples if config.filters.route == "toast" else observe)
     )
     project = 1e-10 * n**2
-    noise = 2e-7 * sizes.fourier_samples + 3e-8 * sizes.samples
+    noise = 2.3e-7 * sizes.fourier_samples + 3e-8 * sizes.samples
     estimator = 0.3 + 2e-8 * lmax**3
 
     pointing = (sizes.scans / ranks + 0.5) * 0.5 + sizes.hours / ranks * 0.6
@@ -103,8 +103,11 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
         seconds["appendix"] = extra.simulations * per_sky / ranks + (6 + 0.012 * coarse) * bool(
             coarse
         )
-    seconds["report"] = config.output.figures * (14 + 3 * len(config.cases)) / min(ranks, 6)
-    return seconds
+    checks = sum(bool(value) for value in extra.model_dump().values())
+    seconds["report"] = (
+        config.output.figures * (22 + 3 * len(config.cases) + 4 * checks) / min(ranks, 8)
+    )
+    return {stage: value + 0.1 for stage, value in seconds.items()}
 
 
 def _memory_gb(config: Config, sizes: Sizes, job: Resources, solver: str) -> tuple[float, float]:

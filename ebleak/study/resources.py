@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 from ebleak.config.schema import Config
-from ebleak.parallel.cores import limit_threads, node_memory_gb, on_node
+from ebleak.parallel.cores import limit_threads, on_node
+from ebleak.parallel.memory import node_memory_gb
 from ebleak.separation.solvers import choose_solver
 
 # The libraries, and a small study's arrays, on each rank.

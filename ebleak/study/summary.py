@@ -65,7 +65,9 @@ def summarise(config: Config, results: Product) -> dict[str, Any]:
         "improvement_percent": table(improvement),
     }
     if config.appendix.template_without_ks:
+        # The plain estimator's band powers can be negative, and the other kinds divide by them.
         summary["sigma_r_without_ks"] = table(
-            lambda case, name: sigma_r(case, name + WITHOUT_KS), list(config.used_satellites)
+            lambda case, name: {"empirical": sigma_r(case, name + WITHOUT_KS)["empirical"]},
+            list(config.used_satellites),
         )
     return summary

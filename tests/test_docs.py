@@ -1,0 +1,48 @@
+"""The manual against the stored paper run, and that run against the paper."""
+
+import json
+import re
+
+import numpy as np
+import pytest
+
+from ebleak.report.tables import cell_parts
+from ebleak.sky.theory import noise_spectrum
+from ebleak.spectra.estimator import band_average
+from tests.support import ROOT
+
+SUMMARY = json.loads((ROOT / "docs" / "data" / "paper-summary.json").read_text())
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_the_papers_page_shows_the_stored_run_and_it_meets_the_paper():
+    rows = re.findall(
+        r"^\| (ks|planck|litebird|matrix) \| (.*) \|$", (ROOT / "docs/paper.md").read_text(), re.M
+    )
+    assert len(rows) == 8
+    for number, (method, cells) in enumerate(rows):
+        kind = "paper" if number < 4 else "empirical"
+        for case, cell in zip(SUMMARY["sigma_r"], cells.split(" | "), strict=True):
+            value, _, _, gain = cell_parts(SUMMARY, case, method, kind)
+            ours, _, theirs = cell.partition(" / ")
+            assert ours == value + (gain and f" ({gain})")
+            if theirs:
+                published, *percent = map(float, re.findall(r"[\d.]+", theirs))
+                assert float(value) == pytest.approx(published, rel=0.4)
+                lead = float(gain[:-1]) - percent[0] if gain else 0
+                assert lead >= -8 and (lead <= 8 or method == "matrix")
+
+
+def test_the_stored_run_has_the_papers_patch_filters_and_noise():
+    assert 0.042 < SUMMARY["fsky"] < 0.046 and 6500 < SUMMARY["modes_kept"] < 7600
+    assert 0.4 < np.interp(60, SUMMARY["ell"], SUMMARY["transfer"]["ks"]) < 0.6
+    average = band_average(np.array(SUMMARY["ell_edges"]), 383)
+    for name, depth in (("so", 3), ("s4", 1)):
+        requested = average @ noise_spectrum(depth, 50, -3, 383)
+        np.testing.assert_allclose(SUMMARY["noise_bb"][name], requested, rtol=0.15)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
