@@ -7,7 +7,14 @@ import healpy as hp
 import numpy as np
 
 from ebleak.analysis.coverage import check_cover
-from ebleak.analysis.harmonics import analyse, e_only_map, frame_matrix, response, rotate
+from ebleak.analysis.harmonics import (
+    analyse,
+    e_only_map,
+    frame_matrix,
+    response,
+    rotate,
+    without_dipole,
+)
 from ebleak.errors import EbleakError
 from ebleak.limits import check_nside, require_memory
 from ebleak.patch import Array
@@ -20,8 +27,8 @@ from ebleak.warning import warn
 
 # The most by which a change of beam may amplify a map that no Wiener filter protects.
 MAX_GAIN = 100.0
-# CAMB's spectra end here. The CMB has next to no E power beyond.
-MAX_LMAX = 6143
+# Time grows as lmax^3, and the CMB has under a thousandth of its E variance beyond the default.
+DEFAULT_LMAX, MAX_LMAX = 4095, 6143
 PLAUSIBLE_UK_ARCMIN = (0.01, 3000.0)
 _SATELLITE = "the satellite map"
 
@@ -46,10 +53,7 @@ def _coefficients(
         raise EbleakError(f"{_SATELLITE} has no observed pixel inside its mask. Check the mask.")
     t_alm = None
     if len(stokes) == 3 and np.any(seen := (stokes[0] != 0) & (weights > 0)):
-        temperature = hp.remove_dipole(np.where(seen, stokes[0], hp.UNSEEN), copy=False)
-        temperature[~seen] = 0
-        t_alm = analyse((temperature * weights)[None], lmax)[0]
-        del temperature
+        t_alm = analyse((without_dipole(stokes[0], seen) * weights)[None], lmax)[0]
     qu = stokes[-2:] if weights.dtype == bool else stokes[-2:] * weights
     return t_alm, analyse(qu, lmax, noiseless=noiseless)[0]
 
@@ -150,7 +154,7 @@ def template_lmax(nside: int, satellite_nside: int, lmax: int | None) -> int:
     highest = min(3 * satellite_nside - 1, MAX_LMAX)
     if lmax is not None and not 2 <= lmax <= highest:
         raise EbleakError(f"--lmax is {lmax}. For this satellite map, give 2 to {highest}.")
-    return lmax or min(3 * nside - 1, highest)
+    return lmax or min(3 * nside - 1, highest, DEFAULT_LMAX)
 
 
 def make_template(
@@ -188,7 +192,7 @@ def make_template(
     pixel_window
         Whether both maps hold averages over pixels, as maps binned from the real sky do.
     lmax
-        The band limit. The default is 3 Nside - 1 of the coarser map.
+        The band limit. The default is 3 Nside - 1 of the coarser map, and at most 4095.
 
     Returns
     -------
@@ -197,7 +201,7 @@ def make_template(
     """
     stokes = as_stokes(satellite, _SATELLITE)
     lmax = template_lmax(nside, nside_of(stokes), lmax)
-    need = 12 * (72 * nside_of(stokes) ** 2 + 56 * nside**2) + 40 * lmax**2
+    need = 12 * (80 * nside_of(stokes) ** 2 + 56 * nside**2) + 40 * lmax**2
     require_memory(need, f"a template at Nside {nside}", "Lower --nside")
     if nside_of(stokes) < nside:
         warn(

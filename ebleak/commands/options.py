@@ -82,7 +82,9 @@ def add_satellite_options(parser: argparse.ArgumentParser) -> None:
         "--satellite-fwhm-arcmin", type=float, metavar="FWHM", help="its Gaussian beam"
     )
     add_beam(group)
-    group.add_argument("--lmax", type=int, help="default: 3 Nside - 1 of the coarser map")
+    group.add_argument(
+        "--lmax", type=int, help="default: 3 Nside - 1 of the coarser map, up to 4095"
+    )
     add_header_options(parser, "satellite")
 
 

@@ -5,9 +5,11 @@ import re
 MICROKELVIN = {"K_CMB": 1e6, "mK_CMB": 1e3, "uK_CMB": 1.0}
 FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
 
-# TOAST writes "1.0 K" in HDF5.
-_UNIT = re.compile(r"(?:1\.0*)?(|m|milli|u|mu|micro|μ)k(?:elvin)?(?:cmb|thermodynamic|thermo)?")
-_PREFIXES = {"": "K_CMB", "m": "mK_CMB", "milli": "mK_CMB"}
+# TOAST may write a unit as a multiple of K, such as "1.0 K".
+_UNIT = re.compile(
+    r"(|1\.0|m|milli|0\.001|u|mu|micro|μ|1e-06)k(?:elvin)?(?:cmb|thermodynamic|thermo)?"
+)
+_PREFIXES = {"": "K_CMB", "1.0": "K_CMB"} | dict.fromkeys(("m", "milli", "0.001"), "mK_CMB")
 _FRAMES = {
     **dict.fromkeys(("C", "Q", "EQUATORIAL", "CELESTIAL", "EQU", "ICRS", "FK5"), "C"),
     **dict.fromkeys(("G", "GALACTIC", "GAL"), "G"),
@@ -17,7 +19,7 @@ _FRAMES = {
 
 def parse_unit(text: str) -> str | None:
     """Return the key of MICROKELVIN that a text spells, or None if it is no CMB temperature."""
-    match = _UNIT.fullmatch(re.sub(r"[\s_,(){}\[\]$\\-]", "", text.casefold()))
+    match = _UNIT.fullmatch(re.sub(r"[\s_,(){}\[\]$\\]|(?<=k)-", "", text.casefold()))
     return _PREFIXES.get(match[1], "uK_CMB") if match else None
 
 

@@ -1,0 +1,150 @@
+"""`obsmat` and the TOAST operator against FilterBin's own matrix."""
+
+import json
+
+import astropy.units as u
+import h5py
+import healpy as hp
+import numpy as np
+import pytest
+
+import ebleak
+from ebleak.ground.toolkit import defaults, toast
+from ebleak.toast_ops import WriteObservationMatrix
+from tests.support import HEADER, RISING, SETTING, mpirun
+from tests.users import random_sky, refused, run
+
+SCANS = (
+    " 2025-01-01 01:44:44 2025-01-01 01:54:00 0.00 south 202.82 249.68 59.68 0 2\n"
+    " 2025-01-01 01:54:10 2025-01-01 02:02:00 30.00 south 202.82 249.68 59.68 1 1\n"
+)
+FILTERS = ["--nside", 32, "--poly-order", 2, "--ground-order", 5]
+TRAITS = {"hwp_angle": defaults.hwp_angle, "poly_filter_order": 2, "ground_filter_order": 5}
+
+
+def assert_same_matrix(path, expected):
+    ours = toast.ops.ObsMat(str(path)).matrix
+    assert abs(expected).max() > 0.5
+    assert abs(ours - expected).max() < 1e-8
+
+
+def filterbin_matrix(filterbin, data):
+    filterbin.write_obs_matrix = True
+    filterbin.apply(data)
+    root = f"{filterbin.output_dir}/fb_obs_matrix"
+    return toast.ops.ObsMat(toast.ops.combine_observation_matrix(root)).matrix
+
+
+def flagged(workflow):
+    """Observations behind a half-wave plate, with every kind of flag and unequal weights."""
+    data = workflow.simulate(SCANS, hwp_angle=defaults.hwp_angle, hwp_rpm=7.3)
+    rng = np.random.default_rng(0)
+    for observation in data.obs:
+        flags = observation.detdata[defaults.det_flags].data
+        flags[:] = defaults.det_mask_processing * (rng.random(flags.shape) < 0.1)
+        shared = np.array(observation.shared[defaults.shared_flags].data)
+        shared[100:120] |= defaults.shared_mask_invalid
+        observation.shared[defaults.shared_flags].set(shared, offset=(0,), fromrank=0)
+        cut = observation.local_detectors[3]
+        observation.update_local_detector_flags({cut: defaults.det_mask_invalid})
+    return data
+
+
+@pytest.fixture(scope="module")
+def saved(workflow, tmp_path_factory):
+    folder, data = tmp_path_factory.mktemp("saved"), flagged(workflow)
+    toast.ops.SaveHDF5(volume=str(folder / "volume")).apply(data)
+    return folder / "volume", filterbin_matrix(workflow.filterbin(folder, **TRAITS), data)
+
+
+@pytest.fixture(scope="module")
+def unfiltered(workflow):
+    return workflow.simulate(SCANS, pixels=1)
+
+
+def test_saved_observations_give_filterbins_matrix(saved, tmp_path):
+    run("obsmat", saved[0], *FILTERS, "--out", tmp_path / "m.npz")
+    assert_same_matrix(tmp_path / "m.npz", saved[1])
+    record = json.loads(str(np.load(tmp_path / "m.npz")["ebleak_record"]))
+    assert len(record["inputs"]) == 2
+    assert record["settings"]["filterbin"]["ground_filter_order"] == 5
+    with pytest.warns(ebleak.EbleakWarning, match="leaks temperature"):
+        ebleak.read_obsmat(tmp_path / "m.npz")
+
+
+def test_two_ranks_give_the_same_matrix(saved, tmp_path):
+    script = "import sys; from ebleak.cli import main; sys.exit(main())"
+    mpirun(2, "-c", script, "obsmat", saved[0], *FILTERS, "--out", tmp_path / "m.npz")
+    assert_same_matrix(tmp_path / "m.npz", saved[1])
+
+
+@pytest.mark.filterwarnings("ignore:.*leaks temperature")
+def test_the_operator_follows_the_workflows_filterbin_and_changes_no_data(workflow, tmp_path):
+    data = flagged(workflow)
+    crops = {"poly_filter_view_crop_start": 4.0, "poly_filter_view_crop_end": 2.0}
+    filterbin = workflow.filterbin(tmp_path, rcond_threshold=0.05, **TRAITS, **crops)
+    filterbin.binning.pixel_pointing.nest, filterbin.binning.stokes_weights.IAU = False, True
+    before = {key: values.data.copy() for key, values in data.obs[0].detdata.items()}
+    operator = WriteObservationMatrix(filterbin=filterbin, path=str(tmp_path / "m.npz"))
+    operator.apply(data)
+    np.testing.assert_equal({k: v.data for k, v in data.obs[0].detdata.items()}, before)
+    with pytest.raises(ebleak.EbleakError, match="exists"):
+        operator.apply(data)
+    theirs = filterbin_matrix(filterbin, data)
+    assert_same_matrix(tmp_path / "m.npz", theirs)
+    sky, flip = random_sky(32, "e", 0), np.array([[1], [1], [-1]])
+    expected = flip * (theirs @ (flip * sky).ravel()).reshape(3, -1)
+    observed = ebleak.read_obsmat(tmp_path / "m.npz").observe(sky)
+    np.testing.assert_allclose(observed, expected[1:], atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("hwp_filter_order", 4),
+        ("ground_filter_bin_width", 1 * u.deg),
+        ("split_ground_template", True),
+        ("ground_template_time_step", 100),
+        ("deproject_map", "t.fits"),
+        ("precomputed_templates", "mine"),
+        ("filter_config_file", "filters.yaml"),
+        ("noiseweight_obs_matrix", True),
+        ("template_rcond_limit", -1e-6),
+        ("shared_flag_mask", 1),
+    ],
+)
+def test_other_filters_are_refused_by_name(workflow, unfiltered, saved, tmp_path, name, value):
+    command = ["obsmat", saved[0], *FILTERS, "--out", tmp_path / "m.npz"]
+    refused(tmp_path, f"FilterBin's {name}", *command, "--set", f"filterbin.{name}={value}")
+    filterbin = workflow.filterbin(tmp_path, **{name: value})
+    with pytest.raises(ebleak.EbleakError, match=name):
+        WriteObservationMatrix(filterbin=filterbin, path=str(tmp_path / "m.npz")).apply(unfiltered)
+    assert not list(tmp_path.iterdir())
+
+
+def test_bad_observations_are_refused(saved, tmp_path):
+    source, copy = next(saved[0].rglob("*.h5")), tmp_path / "copy.h5"
+    command = ["obsmat", "--out", tmp_path / "m.npz", *FILTERS]
+    refused(tmp_path, "--poly-order", *command[:5], source)
+    refused(tmp_path, "given twice", *command, source, source)
+    refused(tmp_path, "names no trait", *command, source, "--set", "filterbin.order=1")
+    refused(tmp_path, "no 'other'", *command, source, "--set", "binning.noise_model=other")
+    copy.write_bytes(source.read_bytes()[:20000])
+    refused(tmp_path, "truncated", *command, copy)
+    copy.write_bytes(source.read_bytes())
+    with h5py.File(copy, "r+") as file:
+        file["metadata/noise_model"].attrs["class"] = "collections.OrderedDict"
+    refused(tmp_path, "not TOAST's", *command, copy)
+
+
+def test_a_config_gives_the_studys_operator(small_ground, tmp_path):
+    (tmp_path / "schedule.txt").write_text(HEADER + SETTING + RISING)
+    config = '[schedule]\nfile = "schedule.txt"\n[instrument]\npixels = 7\nwidth_deg = 20\n'
+    (tmp_path / "study.toml").write_text(config + "sample_rate_hz = 1\n")
+    run("obsmat", tmp_path / "study.toml", "--set", "sky.nside=32", "--out", tmp_path / "m.npz")
+    operator, sky = small_ground.operator, random_sky(32, "e", 0)
+    sky[0] = 100
+    observed = toast.ops.ObsMat(str(tmp_path / "m.npz")).apply(hp.reorder(sky, r2n=True))
+    observed = hp.reorder(observed, n2r=True)
+    expected = operator.patch.expand(operator.apply(operator.patch.cut(sky[1:])[None])[0])
+    np.testing.assert_allclose(observed, [0 * sky[0], *expected], atol=1e-9)

@@ -1,0 +1,96 @@
+"""Skies, files and a command line for the tests of the commands that take users' maps."""
+
+import contextlib
+import io
+from dataclasses import dataclass
+
+import healpy as hp
+import numpy as np
+import pytest
+
+from ebleak.cli import main
+from tests.support import ROOT
+
+WMAP = "wmap_band_iqumap_r9_7yr_W_v4_udgraded32"
+
+
+def shared(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public file {name} is not in ../shared/data")
+    return path
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values)))
+
+
+def draw_alm(spectrum, seed):
+    """Draw coefficients with healpy's layout, without ebleak's own generator."""
+    ell, m = hp.Alm.getlm(len(spectrum) - 1)
+    real, imaginary = np.random.default_rng(seed).standard_normal((2, ell.size))
+    return np.where(m, (real + 1j * imaginary) / np.sqrt(2), real) * np.sqrt(spectrum)[ell]
+
+
+def flat(lmax, level=1e-3):
+    return np.where(np.arange(lmax + 1) >= 2, level, 0.0)
+
+
+def sky(nside, *, t=None, e=None, b=None):
+    """Return healpy's I, Q, U of some coefficients."""
+    zero = 0 * next(alm for alm in (t, e, b) if alm is not None)
+    return hp.alm2map([zero if alm is None else alm for alm in (t, e, b)], nside)
+
+
+def random_sky(nside, mode, seed):
+    """Return a sky of only "e" or "b" modes, with a flat spectrum up to 3 Nside - 1."""
+    return sky(nside, **{mode: draw_alm(flat(3 * nside - 1), seed)})
+
+
+def disc(nside, radius_deg, lon=40, lat=-40):
+    inside = np.zeros(12 * nside**2)
+    inside[hp.query_disc(nside, hp.ang2vec(lon, lat, lonlat=True), np.radians(radius_deg))] = 1
+    return inside
+
+
+def save(path, values, **options):
+    """Write a map with healpy, by default in uK and equatorial coordinates."""
+    options = {"column_units": "uK_CMB", "coord": "C", "dtype": np.float64} | options
+    hp.write_map(path, values, overwrite=True, **options)
+    return path
+
+
+@dataclass
+class Outcome:
+    status: int
+    out: str
+    err: str
+
+
+def attempt(*arguments):
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+    return Outcome(status, out.getvalue(), err.getvalue())
+
+
+def run(*arguments):
+    outcome = attempt(*arguments)
+    assert outcome.status == 0, outcome.err
+    return outcome
+
+
+def refused(folder, words, *arguments):
+    """Check that a command fails with these words and changes nothing in the folder."""
+
+    def contents():
+        return {path: path.stat().st_mtime_ns for path in folder.iterdir()}
+
+    before, outcome = contents(), attempt(*arguments)
+    assert outcome.status
+    assert "Traceback" not in outcome.err
+    assert words in outcome.err.splitlines()[-1]
+    assert contents() == before
