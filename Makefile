@@ -10,7 +10,7 @@ demo paper: setup
 	$(MPIRUN) $(PYTHON) -m ebleak.main configs/$@.toml --out runs/$@
 
 test: setup
-	$(PYTHON) -m pytest
+	OMP_NUM_THREADS=1 $(PYTHON) -m pytest -n 2 --dist worksteal
 
 lint: setup
 	$(PYTHON) -m ruff check

@@ -46,16 +46,17 @@ def main() -> None:
 
     expected = dense[::-1][: modes.kept]
     found = (modes.eigenvalues[: modes.kept], others.eigenvalues[: modes.kept], krylov[::-1])
+    difference = float(np.abs(np.array(found) / expected - 1).max())
     result = {
         "n": operator.size,
         "modes": modes.kept,
-        "max_difference": float(np.abs(np.array(found) / expected - 1).max()),
+        "max_difference": difference,
         "seconds": {"paired": ours, "tridiagonal": general, "sygvd": lapack, "eigsh": eigsh},
         "ratio": eigsh / ours,
         "versus_lapack": ours / lapack,
         "tridiagonal_versus_lapack": general / lapack,
     }
-    if not result["max_difference"] < 1e-6:
+    if not difference < 1e-6:
         raise SystemExit(f"the eigenvalues differ: {result}")
     print(json.dumps(result))
 

@@ -1,14 +1,13 @@
 """The detector-scans on which ebleak and TOAST are compared, and a stopwatch."""
 
 import argparse
-import copy
 import time
 from collections.abc import Callable
 from typing import TypeVar
 
 from mpi4py import MPI
 
-from ebleak.config.schema import Config, Filters, Instrument
+from ebleak.config.schema import Config, Filters, Instrument, Schedule
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.scan import observation_scans
 from ebleak.ground.schedule import GroundSchedule, parse_schedule, schedule_text
@@ -28,11 +27,19 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
 
 
 def paper_scans(description: str | None) -> GroundSchedule:
-    """Return as many of the paper's scans as the command line asks for."""
+    """Return the first scans of the paper's patch, as the command line asks for them."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--scans", type=int, default=1, help="of 16 detectors each (default 1)")
-    schedule = copy.copy(parse_schedule(schedule_text(Config()), "the schedule"))
-    schedule.scans = schedule.scans[: parser.parse_args().scans]
+    parser.add_argument(
+        "--scan-s",
+        type=float,
+        default=900.0,
+        help="the longest scan (default: TOAST's 900). FilterBin's matrix costs its square or more",
+    )
+    arguments = parser.parse_args()
+    config = Config(schedule=Schedule(max_scan_s=arguments.scan_s))
+    schedule = parse_schedule(schedule_text(config), "the schedule")
+    schedule.scans = schedule.scans[: arguments.scans]
     return schedule
 
 

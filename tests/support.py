@@ -18,8 +18,10 @@ def launch(ranks, *arguments):
     own = ("OMPI_", "PMIX_", "OMP_NUM_", "OPENBLAS_NUM_", "DUCC0_")
     environment = {key: value for key, value in os.environ.items() if not key.startswith(own)}
     environment |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+    # Tests run side by side, so no job may claim or spin on a core.
+    environment |= {"OMP_NUM_THREADS": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
     environment["PYTHONPATH"] = str(ROOT)
-    launcher = ["mpirun", "--oversubscribe", "-n", str(ranks)] if ranks else []
+    launcher = ["mpirun", "--oversubscribe", "--bind-to", "none", "-n", str(ranks)] if ranks else []
     return [*launcher, sys.executable, *map(str, arguments)], environment
 
 

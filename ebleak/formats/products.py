@@ -33,7 +33,7 @@ def as_text(values: Array) -> str:
 
 
 def _checksum(values: Array) -> str:
-    return f"{values.dtype.str} {values.shape} {zlib.crc32(values.reshape(-1).view(np.uint8))}"
+    return f"{values.dtype.str} {values.shape} {zlib.crc32(values.reshape(-1).view(np.uint8).data)}"
 
 
 def write_product(path: Path, arrays: Mapping[str, ArrayLike]) -> None:

@@ -62,7 +62,7 @@ def assemble_rows(operator: FactoredOperator) -> scipy.sparse.csr_array:
     )
     reach = np.array([block.columns[[0, -1]] for block in operator.blocks]).reshape(-1, 2)
     work = np.empty((stokes * max(1, min(128, MESSAGE_BYTES // (8 * size * stokes))), size))
-    pieces = [(np.empty(0), np.empty(0, np.int32), np.zeros(1, np.int64))]
+    pieces: list[tuple[Array, ...]] = [(np.empty(0), np.empty(0, np.int32), np.zeros(1, np.int64))]
     for owner in range(comm.size):
         owned = share(size, comm, rank=owner, unit=stokes)
         for rows in (owned[part] for part in chunks(len(owned), len(work))):

@@ -75,7 +75,7 @@ def calibrate(
     """
     leak_squared, fixed = 0.0, np.zeros_like(target)
     if atmosphere is not None:
-        leak_squared = share / np.max(atmosphere / target)
+        leak_squared = share / float(np.max(atmosphere / target))
         fixed = leak_squared * atmosphere
     # Decoupling can leave a steep trial at or below zero in a bin where it is negligible.
     red = np.maximum(trials[1:], 1e-6 * np.abs(trials[1:]).max(axis=1, keepdims=True))

@@ -4,6 +4,7 @@ import datetime
 import re
 import tempfile
 from pathlib import Path
+from typing import TypeAlias
 
 import astropy.units as u
 
@@ -12,7 +13,7 @@ from ebleak.errors import EbleakError
 from ebleak.formats.text import read_text
 from ebleak.ground.toolkit import toast
 
-GroundSchedule = toast.schedule.GroundSchedule
+GroundSchedule: TypeAlias = toast.schedule.GroundSchedule
 
 
 def _run_scheduler(config: Config) -> str:

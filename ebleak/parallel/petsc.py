@@ -15,10 +15,9 @@ __all__ = ["PETSc", "SLEPc", "dense_matrix"]
 
 def dense_matrix(local: Array, comm: MPI.Intracomm) -> "PETSc.Mat":
     """Return the distributed dense matrix of which this rank holds the rows `local`."""
-    sizes = ((len(local), None), (None, local.shape[1]))
-    if comm.allreduce(len(local)) == local.shape[1]:
-        sizes = (sizes[0], sizes[0])
-    matrix = PETSc.Mat().createDense(sizes, comm=comm)
+    rows = (len(local), None)
+    square = comm.allreduce(len(local)) == local.shape[1]
+    matrix = PETSc.Mat().createDense((rows, rows if square else local.shape[1]), comm=comm)
     matrix.setUp()
     if len(local):
         matrix.getDenseArray()[:] = local

@@ -1,11 +1,13 @@
 """Figures of spectra and of sigma(r)."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ebleak.patch import Array
 from ebleak.report.style import (
     BB,
     ELL,
@@ -23,7 +25,7 @@ from ebleak.spectra.estimator import band_average
 WHITE_LEVELS_UK_ARCMIN = (10, 3, 1, 0.3)
 
 
-def _requested_noise(view: View, name: str) -> np.ndarray:
+def _requested_noise(view: View, name: str) -> Array:
     level, lmax = view.config.noise[name], view.patch.lmax
     spectrum = noise_spectrum(level.depth_uk_arcmin, level.ell_knee, level.slope, lmax)
     return view.used(band_average(view.results["edges"], lmax) @ spectrum)
@@ -97,7 +99,7 @@ def noise_spectra(view: View) -> Figure:
     for (name, _), marker in zip(view.config.noise.items(), cycle("osD^")):
         noise = view.used(view.of("ks", f"noise_bb/{name}"))
         mean, error = noise.mean(axis=0), noise.std(axis=0, ddof=1) / np.sqrt(len(noise))
-        style = {
+        style: dict[str, Any] = {
             "color": view.colour("ks"),
             "marker": marker,
             "ls": "",

@@ -5,6 +5,7 @@ D = C_B - C_E, H = C_B + C_E + 2 s I and mu = (lambda - 1) / (lambda + 1). The v
 same, and mu stays between -1 and 1 however small the regulariser s is.
 """
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -207,7 +208,7 @@ def find_modes(
         residual = float(np.max(np.linalg.norm(misfit, axis=0) / np.linalg.norm(right, axis=0)))
     residual = float(np.max(comm.allgather(residual)))
     # Rounding alone leaves machine precision times H's condition, which is below size / s.
-    if not residual <= max(TOLERANCE, np.finfo(float).eps * size / regulariser):
+    if not residual <= max(TOLERANCE, sys.float_info.epsilon * size / regulariser):
         raise EbleakError(
             f'the solver "{solver}" left a residual of {residual:.1e} in the eigenmodes. '
             "Raise the regulariser or choose another solver."

@@ -122,7 +122,7 @@ def _convergence(experiment: Experiment) -> Product | None:
         skies = _e_skies(transforms, experiment.seed, experiment.own(batch))
         return np.repeat(window, 2) * operator.apply(skies)
 
-    def judge(covariance: Array) -> list[float]:
+    def judge(covariance: Array) -> Array:
         """Return the error of C_E, and the ratio of E to B power that its modes let through."""
         vectors = find_modes(
             Covariances(covariance.copy()),
@@ -133,7 +133,8 @@ def _convergence(experiment: Experiment) -> Product | None:
         ).vectors
         matrix = vectors.T @ vectors
         leaked, kept = (np.sum((m @ analytic) * m) for m in (matrix, quarter_turn(matrix)))
-        return [np.linalg.norm(covariance - analytic) / np.linalg.norm(analytic), leaked / kept]
+        error = np.linalg.norm(covariance - analytic) / np.linalg.norm(analytic)
+        return np.array([error, leaked / kept])
 
     counts = [round(step * patch.size) for step in SAMPLING]
     summed, marks = np.zeros_like(analytic), []

@@ -86,7 +86,7 @@ def claim(
         try:
             folder.mkdir(parents=True, exist_ok=True)
             stack.enter_context(_locked(folder))
-            conflict = _conflict(folder, config, given and read_text(given, "schedule"))
+            conflict = _conflict(folder, config, read_text(given, "schedule") if given else None)
             if conflict and not overwrite:
                 raise EbleakError(
                     f"{folder} holds {conflict}. Choose another --out, or add --overwrite, which "

@@ -60,7 +60,7 @@ def _warn_of_negative_powers(config: Config, method: str, results: Product) -> N
 
 
 def _noise_models(experiment: Experiment, noises: dict[Shape, GroundNoise]) -> Product:
-    result = {}
+    result: Product = {}
     for name, level in experiment.config.noise.items():
         calibration = noises[shape_of(level)].calibration
         model = {
@@ -74,7 +74,8 @@ def _noise_models(experiment: Experiment, noises: dict[Shape, GroundNoise]) -> P
 
 
 def _appendices(experiment: Experiment, methods: dict[str, Method], skies: Rows) -> Product:
-    wanted, result = experiment.config.appendix, {}
+    wanted = experiment.config.appendix
+    result: Product = {}
     modes = methods["matrix"].purification if "matrix" in methods else None
     if modes and wanted.eigenmodes:
         result |= _under("eigenmodes", appendix.eigenmodes(modes))

@@ -18,7 +18,10 @@ SECONDS_BETWEEN_LINES = 15.0
 @contextlib.contextmanager
 def logging_to(path: Path) -> Iterator[None]:
     """Send this rank's log to standard output and to the end of a file."""
-    handlers = [logging.StreamHandler(sys.stdout), logging.FileHandler(path, encoding="utf-8")]
+    handlers: list[logging.Handler] = [
+        logging.StreamHandler(sys.stdout),
+        logging.FileHandler(path, encoding="utf-8"),
+    ]
     handlers[1].setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logging.raiseExceptions = False  # A full disk is reported by the next product, not per line.
     log.setLevel(logging.INFO)

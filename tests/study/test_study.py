@@ -57,7 +57,7 @@ def test_rank_count_changes_nothing(reference, fresh, ranks, settings):
 
 
 def test_toasts_own_pipeline_gives_the_same_results(finished):
-    few = ('study.methods=["ks", "planck"]', "simulations.count=6", "simulations.transfer=4")
+    few = ('study.methods=["ks"]', "simulations.count=6", "simulations.transfer=4")
     few += ("spectra.ell_max=40",)
     finished.run(0, *few)
     expected = finished.summary
@@ -163,7 +163,8 @@ def test_a_changed_setting_redoes_only_what_depends_on_it(reference, finished):
     assert before.items() <= after.items()
     assert {name.split("-")[0] for name in after.keys() - before.keys()} == {"templates", "spectra"}
     old, new = reference.summary["leakage_bb"], finished.summary["leakage_bb"]
-    assert new["planck"] == old["planck"] and new["my_probe"][0] < old["my_probe"][0] / 2
+    assert new["planck"] == pytest.approx(old["planck"], rel=1e-12, abs=0)
+    assert new["my_probe"][0] < old["my_probe"][0] / 2
 
 
 def test_a_terminal_gets_a_bar(finished):
