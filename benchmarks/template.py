@@ -34,21 +34,24 @@ def write_inputs(folder: Path, nside: int) -> None:
 
 
 def measure(*arguments: object) -> dict[str, float]:
-    """Return the wall time and peak resident memory of one command."""
+    """Return the wall time, processor time and peak resident memory of one command."""
     begun = time.monotonic()
     process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"this failed: ebleak {' '.join(map(str, arguments))}")
-    seconds = time.monotonic() - begun
-    return {"seconds": round(seconds, 2), "peak_memory_gb": round(usage.ru_maxrss * 1024 / 1e9, 2)}
+    return {
+        "seconds": round(time.monotonic() - begun, 2),
+        "cpu_seconds": round(usage.ru_utime + usage.ru_stime, 2),
+        "peak_memory_gb": round(usage.ru_maxrss * 1024 / 1e9, 2),
+    }
 
 
 def main() -> None:
     """Print the results as one line of JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--satellite-nside", type=int, default=2048)
-    parser.add_argument("--nside", type=int, nargs="+", default=[128, 512, 2048])
+    parser.add_argument("--nside", type=int, nargs="+", default=[512, 2048])
     arguments = parser.parse_args()
     templates = {}
     with tempfile.TemporaryDirectory() as name:

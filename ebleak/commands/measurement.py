@@ -40,12 +40,14 @@ class Measurement:
         self._matrix = inputs.matrix(first) if arguments.obsmat else None
         self._purification: Purification | None = None
         self._key = purified[0].notes.get("EBKEY") if purified else None
-        self._applied = None
+        self._purified, self._applied = bool(purified), None
         if arguments.already_masked and not purified:
             mask = read_mask(arguments.mask, coord=first.coord)
             self._applied = as_weights(mask, "the mask", nside=first.nside, like="the map")
 
         if self.method == "matrix" and purified:
+            unused = ("apodisation", "regulariser", "eigenvalue")
+            refuse_unused(arguments, unused, "on a map that is already purified")
             self._window = np.asarray(purified[0].window)
             self._check_mask_is_spent()
         elif self.method == "matrix" and self._matrix is None:
@@ -59,10 +61,6 @@ class Measurement:
 
     def _check_mask_is_spent(self) -> None:
         """A purification has its own window, so --mask can only be checked against it."""
-        if self._key:
-            unused = ("apodisation", "regulariser", "eigenvalue")
-            if ignored := [name for name in given(self._arguments) if name.startswith(unused)]:
-                warn(f"the map is already purified, so {' and '.join(ignored)} has no effect.")
         if not self._arguments.mask:
             return
         mask = read_mask(self._arguments.mask, coord=self._maps[0].coord)
@@ -79,8 +77,9 @@ class Measurement:
         if self._purification is not None:
             return self._purification
         arguments, key = self._arguments, self._key
-        if self._matrix is not None and key is None:
+        if self._matrix is not None and not self._purified:
             self._purification = self.inputs.purification(self._matrix, self._window)
+            self._key = self._purification.key
             return self._purification
         places = [
             path.with_name(f"purification-{key}.h5") for path in (*self._paths, arguments.out)
@@ -93,12 +92,18 @@ class Measurement:
             )
         self._purification = read_purification(path)
         self.inputs.resolved["purification"] = path
-        if key not in (None, self._purification.key):
-            raise EbleakError(
-                f"{path} is not the purification that cleaned the map. Give that one."
-            )
+        if self._purified:
+            self._check_same(self._purification.window, self._purification.key, path)
         self._key = self._purification.key
         return self._purification
+
+    def _check_same(self, window: Array, key: str | None, path: Path) -> None:
+        same = window.shape == self._window.shape and np.allclose(window, self._window)
+        if not same or len({key, self._key} - {None}) > 1:
+            raise EbleakError(
+                f"{path} is of another purification than the map. Use one for all maps and "
+                "simulations."
+            )
 
     def _prepared(self, sky: SkyMap, path: Path) -> Array:
         """Return a map as the estimator takes it."""
@@ -109,10 +114,7 @@ class Measurement:
                     f"{path} is matrix-purified, and --method {self.method} would mask it twice. "
                     "Use --method matrix, or maps that are not purified."
                 )
-            if sky.notes.get("EBKEY") != (self._key or self._modes().key):
-                raise EbleakError(
-                    f"{path} was cleaned with another purification than the rest. Use one for all."
-                )
+            self._check_same(sky.window, sky.notes.get("EBKEY"), path)
             return sky.qu
         qu = as_qu(sky.qu, str(path), nside=self._maps[0].nside, like="the first map")
         if self._applied is not None:

@@ -37,7 +37,7 @@ def _parse(text: str, label: str) -> tuple[list[str], Array]:
     heading: list[str] = []
     rows: list[list[float]] = []
     for count, line in enumerate(text.splitlines(), 1):
-        fields = _fields(line.partition("#")[0])
+        fields = _fields(re.split(r"(?:^|\s)#", line)[0])
         numbers = [number for number in map(_number, fields) if number is not None]
         if not rows and (not fields or _number(fields[0]) is None):
             heading += [line.strip().lstrip("#")] if line.strip(" \t,;#") else []
@@ -76,6 +76,11 @@ def read_spectra(path: Path, what: str, unnamed: dict[int, list[str]]) -> dict[s
         stated = [match[1] for match in map(_NAME.fullmatch, words) if match]
         if len(set(stated)) == len(stated) == count:
             names = stated
+        elif stated and words[0] in ("L", "ELL", "MULTIPOLE"):
+            raise EbleakError(
+                f"the heading of {label} names {', '.join(stated)}, but its rows have {count} "
+                "value(s) after the multipole. Name each column once."
+            )
     if names is None:
         layouts = " or ".join(repr(" ".join(["ell", *names])) for names in unnamed.values())
         raise EbleakError(

@@ -30,10 +30,12 @@ def draw_band_powers(path: Path, result: BandPowers, title: str, record: str) ->
             axes.errorbar(ell, np.abs(values), errors, lw=1, label=legend, **style)
             if np.any(below := values < 0):
                 axes.plot(ell[below], -values[below], mfc="white", zorder=3, **style)
-        if any(np.any(result.spectra[pair] < 0) for pair in pairs):
-            axes.plot([], [], "o", color="grey", mfc="white", ms=4, label="open: negative")
-        label(axes, ELL, rf"$|C_\ell^{{{name}}}|$ [$\mu$K$^2$]")
+        label(axes, ELL, rf"$|C_\ell^{{{name}}}|$ [$\mu$K$^2$]", legend=False)
         axes.yaxis.set_minor_formatter(LogFormatterSciNotation(minor_thresholds=(1.5, 0.6)))
+    if any(np.any(values < 0) for values in result.spectra.values()):
+        all_axes[0].plot([], [], "o", color="grey", mfc="white", ms=4, label="open: negative")
+    entries = all_axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", ncols=4, fontsize=9, frameon=False)
     if result.transfer:
         for name, marker in zip(result.transfer, MARKERS, strict=False):
             all_axes[-1].plot(result.ell, result.transfer[name], marker=marker, ms=4, label=name)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from astropy.io import fits
+from mpi4py import MPI
 
 import ebleak
 from tests.support import mpirun
@@ -169,15 +170,30 @@ def test_bad_matrices_are_refused(survey, tmp_path):
 
 def test_a_noise_weighted_matrix_is_refused_under_any_name_and_scale(workflow, tmp_path):
     data = workflow.simulate(" 2025-01-01 01:44:44 2025-01-01 01:50:00 0 south 203 250 60 0 2\n")
-    workflow.filterbin(tmp_path, write_obs_matrix=True, noiseweight_obs_matrix=True).apply(data)
+    workflow.filterbin(
+        tmp_path, write_obs_matrix=True, noiseweight_obs_matrix=True, write_invcov=True
+    ).apply(data)
     root = str(tmp_path / "fb_noiseweighted_obs_matrix")
     with pytest.raises(ebleak.EbleakError, match="noise-weighted"):
         ebleak.read_obsmat(root)
-    weighted = scipy.sparse.load_npz(workflow.toast.ops.combine_observation_matrix(root))
+    name = workflow.toast.ops.combine_observation_matrix(root)
+    weighted = scipy.sparse.load_npz(name)
     for matrix in (weighted, weighted[12288:, 12288:]):
         for scale in (1, *(np.array([1e-6, 0.5, 1, 3]) / matrix.diagonal().max())):
             with pytest.raises(ebleak.EbleakError, match="noise-weighted"):
                 ebleak.ObservationMatrix.from_sparse(scale * matrix)
+
+    # The cure that the message names gives a matrix that is taken.
+    coadded = str(tmp_path / "coadded.npz")
+    workflow.toast.ops.coadd_observation_matrix([name], coadded, comm=MPI.COMM_SELF)
+    assert ebleak.read_obsmat(coadded).footprint.any()
+
+
+def test_a_solve_beyond_the_size_limit_is_refused_before_allocating(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "m.npz", scipy.sparse.identity(3 * 12 * 128**2, format="csr"))
+    whole = save(tmp_path / "map.fits", np.ones((2, 12 * 128**2)))
+    command = ["clean", whole, "--obsmat", tmp_path / "m.npz", "--method", "matrix"]
+    refused(tmp_path, "393216 map values is out of reach", *command, "--out", tmp_path / "x.fits")
 
 
 def test_bad_input_gets_a_clear_error_and_no_output(survey, tmp_path):

@@ -123,6 +123,10 @@ def test_matrix_and_ks_recover_the_input_and_only_matrix_removes_the_leakage(sur
 
     command = ["spectra", pure, "--out", tmp_path / "other.fits"]
     refused(tmp_path, "mask it twice", *command, "--method", "ks")
+    other = tmp_path / "pure2.fits"
+    cut = ["--obsmat", survey.matrix, "--method", "matrix", "--eigenvalue-min", 2]
+    run("clean", survey.map, *cut, "--out", other)
+    refused(tmp_path, "another purification", *command, "--sims", other, other)
     smaller = save(tmp_path / "smaller.fits", 1.0 * (modes.window < 0.9))
     refused(tmp_path, "undo the purification", *command, "--mask", smaller)
 

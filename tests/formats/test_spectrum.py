@@ -44,6 +44,8 @@ def test_names_decimal_commas_and_interpolation(tmp_path):
         ("1e-4 1e-4\n1e-4 1e-4\n", "rising list"),
         ("2 1 -1\n3 1 1\n", "negative"),
         ("2 1 1 1 1\n3 1 1 1 1\n", "5 columns"),
+        ("ell,TT,EE\n2,1,\n3,1,\n", "names TT, EE"),
+        ("2,1,#N/A\n3,1,1\n", "line 1"),
         ("# ell Dl_TT Dl_EE\n2 1 1\n3 1 1\n", "D_l"),
     ],
 )
