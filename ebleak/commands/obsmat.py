@@ -7,7 +7,7 @@ use several ranks.
 import argparse
 from pathlib import Path
 
-from ebleak.commands.options import add_output
+from ebleak.commands.options import add_output, add_overrides
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,13 +20,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="one TOML config, or HDF5 observations or folders of them",
     )
     add_output(parser, "an .npz file")
-    parser.add_argument(
-        "--set",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="SECTION.KEY=VALUE",
-        help="override the config; for observations, set a trait of TOAST's operators filterbin, "
+    add_overrides(
+        parser,
+        "override the config; for observations, set a trait of TOAST's operators filterbin, "
         "binning, pixels, weights or pointing",
     )
     group = parser.add_argument_group("needed for observations, which do not record them")

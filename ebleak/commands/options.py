@@ -35,6 +35,13 @@ def add_output(parser: Group, what: str) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace existing files")
 
 
+def add_overrides(parser: Group, what: str) -> None:
+    """Add --set."""
+    parser.add_argument(
+        "--set", action="extend", nargs="+", default=[], metavar="SECTION.KEY=VALUE", help=what
+    )
+
+
 def add_header_options(parser: argparse.ArgumentParser, prefix: str) -> None:
     """Add the options that stand in for the header of the map called `prefix`."""
     group = parser.add_argument_group(f"what the {prefix} file's header lacks or has wrong")

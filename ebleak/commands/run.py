@@ -7,6 +7,8 @@ import argparse
 import time
 from pathlib import Path
 
+from ebleak.commands.options import add_overrides
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
@@ -17,13 +19,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="the run's folder (default: runs/ and the config's name)",
     )
-    parser.add_argument(
-        "--set",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="SECTION.KEY=VALUE",
-        help="override settings of the config",
+    add_overrides(
+        parser,
+        "override settings of the config",
     )
     parser.add_argument(
         "--overwrite",
