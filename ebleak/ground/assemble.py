@@ -6,51 +6,54 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ebleak.errors import EbleakError
-from ebleak.ground.operator import FactoredOperator
+from ebleak.ground.operator import Block, FactoredOperator
 from ebleak.parallel.blocks import MESSAGE_BYTES, Comm, apply_summed, chunks, share
 from ebleak.patch import Array
 
 
+# The kernels hold plain loops only: array expressions would take many seconds to compile.
 @numba.njit(cache=True)
-def _subtract_gram(columns: Array, rows: Array, first: int, slab: Array) -> None:
-    """Subtract from `slab` the rows of a block's A^T A that begin at row `first`."""
-    low, high = np.searchsorted(columns, first), np.searchsorted(columns, first + len(slab))
-    if low == high:
-        return
-    gram = np.dot(rows[:, low:high].copy().T, rows)
-    for i in range(high - low):
-        target = slab[columns[low + i] - first]
+def _subtract_at(gram: Array, rows: Array, columns: Array, slab: Array) -> None:
+    for i in range(rows.size):
+        target = slab[rows[i]]
         for j in range(columns.size):
             target[columns[j]] -= gram[i, j]
 
 
 @numba.njit(cache=True)
+def _fill_rows(slab: Array, inverse: Array, used: Array, values: Array, columns: Array) -> None:
+    stokes, entry = slab.shape[1], 0
+    for pixel in range(len(slab)):
+        for i in range(stokes):
+            for column in range(slab.shape[2]):
+                if used[pixel, column]:
+                    value = 0.0
+                    for k in range(stokes):
+                        value += inverse[pixel, i, k] * slab[pixel, k, column]
+                    values[entry], columns[entry] = value, column
+                    entry += 1
+
+
+def _subtract_gram(block: Block, first: int, slab: Array) -> None:
+    """Subtract from `slab` the rows of a block's A^T A that begin at row `first`."""
+    part = slice(*block.columns.searchsorted((first, first + len(slab))))
+    _subtract_at(
+        block.rows[:, part].T @ block.rows, block.columns[part] - first, block.columns, slab
+    )
+
+
 def _solve_and_compress(
     slab: Array, weight: Array, inverse: Array, first: int
 ) -> tuple[Array, ...]:
     """Return B^-1 (B + slab) as the values, columns and lengths of sparse rows."""
     pixels, stokes, _ = weight.shape
-    lengths, used = np.zeros(len(slab), np.int64), np.zeros((pixels, slab.shape[1]), np.bool_)
-    for pixel in range(pixels):
-        top = stokes * pixel
-        slab[top : top + stokes, first + top : first + top + stokes] += weight[pixel]
-        if inverse[pixel].any():
-            for row in range(top, top + stokes):
-                for column in range(slab.shape[1]):
-                    used[pixel, column] |= slab[row, column] != 0
-        lengths[top : top + stokes] = used[pixel].sum()
-    values, columns = np.zeros(lengths.sum()), np.empty(lengths.sum(), np.int32)
-    start = 0
-    for pixel in range(pixels):
-        filled = np.flatnonzero(used[pixel])
-        for i in range(stokes):
-            columns[start : start + filled.size] = filled
-            target = values[start : start + filled.size]
-            for k in range(stokes):
-                source, factor = slab[stokes * pixel + k], inverse[pixel, i, k]
-                for j in range(filled.size):
-                    target[j] += factor * source[filled[j]]
-            start += filled.size
+    own = slab[:, first : first + len(slab)].reshape(pixels, stokes, pixels, stokes)
+    own[np.arange(pixels), :, np.arange(pixels)] += weight
+    slab = slab.reshape(pixels, stokes, -1)
+    used = (slab != 0).any(axis=1) & inverse.any(axis=(1, 2))[:, None]
+    lengths = np.repeat(np.count_nonzero(used, axis=1), stokes)
+    values, columns = np.empty(lengths.sum()), np.empty(lengths.sum(), np.int32)
+    _fill_rows(slab, inverse, used, values, columns)
     return values, columns, lengths
 
 
@@ -69,8 +72,7 @@ def assemble_rows(operator: FactoredOperator) -> scipy.sparse.csr_array:
             slab = work[: len(rows)]
             slab[:] = 0
             for number in np.flatnonzero((reach[:, 0] < rows.stop) & (reach[:, 1] >= rows.start)):
-                block = operator.blocks[number]
-                _subtract_gram(block.columns, block.rows, rows.start, slab)
+                _subtract_gram(operator.blocks[number], rows.start, slab)
             if comm.rank != owner:
                 comm.Reduce(slab, None, root=owner)
                 continue

@@ -10,6 +10,7 @@ from pathlib import Path
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ebleak.config.load import dump_config
 from ebleak.config.schema import Config
@@ -69,14 +70,16 @@ class Drawn:
 
 def _save(function: Callable[[View], Figure | None], view: View, folder: Path) -> str:
     """Return a figure's PNG in base 64, or nothing if the figure does not apply."""
-    with matplotlib.rc_context({"pdf.fonttype": 42, "text.usetex": False}):
+    with matplotlib.rc_context({"text.usetex": False, "figure.constrained_layout.use": False}):
         figure = function(view)
         if figure is None:
             return ""
+        # Laying out once here spares each save a whole extra drawing.
+        ConstrainedLayoutEngine().execute(figure)
+        figure.set_layout_engine(None)
         for suffix in SUFFIXES:
             with atomic_path(folder / f"{function.__name__}.{suffix}") as partial:
                 figure.savefig(partial, dpi=120)
-            figure.set_layout_engine("none")  # The first save has settled the layout.
     return base64.b64encode((folder / f"{function.__name__}.png").read_bytes()).decode()
 
 

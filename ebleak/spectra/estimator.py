@@ -50,20 +50,23 @@ def band_average(edges: Array, lmax: int) -> Array:
 
 
 @numba.njit(cache=True, fastmath=True)
+def _sum_over_m(first: Array, second: Array, power: Array) -> None:
+    index = 0
+    for m in range(power.size):
+        for ell in range(m, power.size):
+            x, y = first[index], second[index]
+            power[ell] += (2.0 if m else 1.0) * (x.real * y.real + x.imag * y.imag)
+            index += 1
+
+
 def cross_spectra(alms: Array, lmax: int) -> Array:
     """Return C_l of every pair of rows of `alms`, shape (rows, rows, lmax + 1)."""
     result = np.zeros((len(alms), len(alms), lmax + 1))
     for a in range(len(alms)):
         for b in range(a + 1):
-            power, index = result[a, b], 0
-            for m in range(lmax + 1):
-                for ell in range(m, lmax + 1):
-                    x, y = alms[a, index], alms[b, index]
-                    power[ell] += (2.0 if m else 1.0) * (x.real * y.real + x.imag * y.imag)
-                    index += 1
-            power /= 2 * np.arange(lmax + 1) + 1
-            result[b, a] = power
-    return result
+            _sum_over_m(alms[a], alms[b], result[a, b])
+            result[b, a] = result[a, b]
+    return result / (2 * np.arange(lmax + 1) + 1)
 
 
 @cache

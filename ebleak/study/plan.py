@@ -105,7 +105,7 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
         )
     checks = sum(bool(value) for value in extra.model_dump().values())
     seconds["report"] = (
-        config.output.figures * (22 + 3 * len(config.cases) + 4 * checks) / min(ranks, 8)
+        config.output.figures * (16 + 2 * len(config.cases) + 3 * checks) / min(ranks, 8)
     )
     return {stage: value + 0.1 for stage, value in seconds.items()}
 
