@@ -38,16 +38,16 @@ class Plan:
 
 
 def core_gflops() -> float:
-    """Return the speed of one core's matrix products."""
+    """Return the typical speed of one core's matrix products, over about a second."""
     from threadpoolctl import threadpool_limits
 
-    matrix, best = np.ones((600, 600)), np.inf
+    matrix, times = np.ones((600, 600)), []
     with threadpool_limits(1):
-        for _ in range(15):
+        for _ in range(60):
             begun = time.perf_counter()
             matrix @ matrix
-            best = min(best, time.perf_counter() - begun)
-    return 2 * 600**3 / best / 1e9
+            times.append(time.perf_counter() - begun)
+    return 2 * 600**3 / float(np.median(times)) / 1e9
 
 
 def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[str, float]:
@@ -73,7 +73,7 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
         "schedule": 4.5 + 0.1 * sizes.scans,
         "operator": 1 + pointing + 3e-7 * sizes.samples / ranks,
         "theory": 11 / min(2, ranks * job.threads),
-        "templates": satellites * runs.count * (sky + 3 * draw) / ranks,
+        "templates": satellites * (0.2 + runs.count * (sky + 3 * draw) / ranks),
         "transfer_skies": runs.transfer * sky / ranks,
         "transfer": (1 + matrices + bool(without_ks)) * estimator
         + runs.transfer
@@ -83,6 +83,7 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
         "noise": shapes * runs.count * noise / ranks,
         "skies": 3 * runs.count * sky / ranks,
         "spectra": estimator
+        + 0.25 * len(config.study.methods)
         + runs.count
         * (3 + shapes)
         * ((4 + 3 * satellites + 2 * without_ks + matrices) * transform + matrices * project)
