@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.jobs import CONFIGS, run_study
-from ebleak.report.style import COLOURS, LINES, label, method_label, panels
+from ebleak.report.style import COLOURS, LINES, label, panels
 
 REGULARISERS = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 CASES = ("so_10", "s4_1")
@@ -29,7 +29,7 @@ def draw(rows: list[dict[str, Any]], litebird: dict[str, Any], path: Path) -> No
     sizes, colour = [row["regulariser"] for row in rows], COLOURS["matrix"]
     left.plot(sizes, [row["leakage"] for row in rows], "o-", color=colour, label="Matrix")
     level, blue = litebird["leakage"], COLOURS["litebird"]
-    left.axhline(level, color=blue, label=method_label("litebird"))
+    left.axhline(level, color=blue, label="KS + LiteBIRD-like")
     left.axhline(level / 100, color=blue, ls="--", label="A hundredth of that")
     for case, line, marker in zip(CASES, LINES, "os", strict=False):
         ratios = [row[case] / litebird[case] for row in rows]
@@ -55,6 +55,8 @@ def main() -> None:
             f"matrix.regulariser={size:.1e}",
             "simulations.count=192",
             "output.figures=false",
+            'study.methods=["ks", "litebird", "matrix"]',
+            "bound.probes=0",
         ]
         summary = run_study(CONFIGS / "demo.toml", arguments.out, settings, arguments.ranks)
         rows.append(

@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "analysis.purification": ("purify_map", "solve_purification"),
+    "analysis.resolvent": ("Resolvent",),
     "analysis.satellite": ("make_template", "noise_from_halves"),
     "analysis.spectra": ("SpectrumEstimator",),
     "analysis.subtraction": ("subtract_template",),
@@ -27,6 +28,7 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 if TYPE_CHECKING:
     from ebleak.analysis.purification import purify_map as purify_map
     from ebleak.analysis.purification import solve_purification as solve_purification
+    from ebleak.analysis.resolvent import Resolvent as Resolvent
     from ebleak.analysis.satellite import make_template as make_template
     from ebleak.analysis.satellite import noise_from_halves as noise_from_halves
     from ebleak.analysis.spectra import SpectrumEstimator as SpectrumEstimator

@@ -37,6 +37,11 @@ class Patch:
         return 3 * self.nside - 1
 
     @property
+    def pixel_area(self) -> float:
+        """The solid angle of a pixel."""
+        return np.pi / (3 * self.nside**2)
+
+    @property
     def fsky(self) -> float:
         """The observed share of the sky."""
         return self.pixels.size / (12 * self.nside**2)

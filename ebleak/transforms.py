@@ -1,6 +1,6 @@
 """Spherical harmonic transforms over only the rings that cross a patch.
 
-Coefficients are in healpy's order, up to the patch's lmax. Analysis is the plain quadrature sum,
+Coefficients are in healpy's order, up to one lmax. Analysis is the plain quadrature sum,
 which equals healpy's and NaMaster's with no iterations.
 """
 
@@ -11,6 +11,8 @@ import numpy as np
 
 from ebleak.patch import Array, Patch, as_complex, quarter_turn
 
+_MODES = {1: "GRAD_ONLY", 2: "STANDARD"}
+
 
 @cache
 def multipoles(lmax: int) -> Array:
@@ -19,9 +21,9 @@ def multipoles(lmax: int) -> Array:
 
 
 class Transforms:
-    """Transforms between the maps of one patch and harmonic coefficients."""
+    """Transforms between the maps of one patch and coefficients up to its lmax, or this one."""
 
-    def __init__(self, patch: Patch) -> None:
+    def __init__(self, patch: Patch, lmax: int | None = None) -> None:
         rings = ducc0.healpix.Healpix_Base(patch.nside, "RING").sht_info()
         first = rings["ringstart"].astype(np.int64)
         ring = np.searchsorted(first, patch.pixels, side="right") - 1
@@ -31,25 +33,37 @@ class Transforms:
         self.patch = patch
         self._index = starts[position] + patch.pixels - first[ring]
         self._length = int(ends[-1])
-        self._area = np.pi / (3 * patch.nside**2)
+        self._area = patch.pixel_area
         self._geometry = {
             **{key: rings[key][used] for key in ("theta", "nphi", "phi0")},
             "ringstart": starts.astype(np.uint64),
-            "lmax": patch.lmax,
+            "lmax": lmax or patch.lmax,
             "nthreads": 0,
         }
 
+    def spin_field(self, alms: Array, spin: int) -> Array:
+        """Return the complex field, per pixel, of rows of gradient modes and perhaps curl modes."""
+        mode = _MODES[len(alms)]
+        rings = ducc0.sht.synthesis(alm=alms, spin=spin, mode=mode, **self._geometry)
+        return rings[0, self._index] + 1j * rings[1, self._index]
+
+    def spin_modes(self, field: Array, spin: int, rows: int) -> Array:
+        """Return the gradient coefficients of a complex field, and in a second row the curl's."""
+        rings = np.zeros((2, self._length))
+        rings[0, self._index], rings[1, self._index] = field.real, field.imag
+        alms = ducc0.sht.adjoint_synthesis(
+            map=rings, spin=spin, mode=_MODES[rows], **self._geometry
+        )
+        alms *= self._area
+        return alms
+
     def gradient_field(self, alm: Array, spin: int) -> Array:
         """Return the complex field, per pixel, of a spin above 0 with only these gradient modes."""
-        rings = ducc0.sht.synthesis(alm=alm[None], spin=spin, mode="GRAD_ONLY", **self._geometry)
-        return rings[0, self._index] + 1j * rings[1, self._index]
+        return self.spin_field(alm[None], spin)
 
     def gradient_modes(self, field: Array, spin: int) -> Array:
         """Return the gradient coefficients of a complex field of a spin above 0."""
-        rings = np.zeros((2, self._length))
-        rings[0, self._index], rings[1, self._index] = field.real, field.imag
-        alm = ducc0.sht.adjoint_synthesis(map=rings, spin=spin, mode="GRAD_ONLY", **self._geometry)
-        return self._area * alm[0]
+        return self.spin_modes(field, spin, 1)[0]
 
     def scalar_field(self, alm: Array) -> Array:
         """Return the real scalar field, per pixel, with these coefficients."""

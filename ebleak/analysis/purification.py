@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse
@@ -16,6 +17,9 @@ from ebleak.patch import Array, Patch
 from ebleak.separation.solvers import choose_solver
 from ebleak.stokes import as_qu, as_weights, nside_of
 
+if TYPE_CHECKING:
+    from ebleak.analysis.resolvent import Resolvent
+
 DEFAULTS = Matrix()
 # Above this share of entries, BLAS on the dense matrix beats SciPy on the sparse one.
 DENSE_ABOVE = 0.02
@@ -27,6 +31,25 @@ def _check_inside(window: Array, observed: Array, what: str) -> None:
             f"{what} lacks {count} pixels of the purification's window, and the gap would leak E "
             "into B. Solve with a --mask that leaves them out."
         )
+
+
+def checked_window(matrix: ObservationMatrix, window: Array) -> Array:
+    """Return a copy of a window, having checked that the matrix covers it."""
+    window = as_weights(window, "the window", nside=matrix.nside, like="the observation matrix")
+    _check_inside(window, matrix.footprint, "the observation matrix")
+    return window
+
+
+def free_gb(matrix: ObservationMatrix) -> float:
+    """Return the memory that is left beside a matrix and the libraries."""
+    return node_memory_gb() - 0.5 - 2 * scipy.sparse.csr_array(matrix.matrix).data.nbytes / 1e9
+
+
+def fastest_form(matrix: ObservationMatrix) -> ObservationMatrix:
+    """Return the matrix as it best multiplies a dense covariance: sparse, or dense itself."""
+    rows = scipy.sparse.csr_array(matrix.matrix)
+    dense = rows.nnz > DENSE_ABOVE * matrix.patch.size**2
+    return replace(matrix, matrix=rows.toarray()) if dense else matrix
 
 
 def purification_key(
@@ -67,33 +90,25 @@ def solve_purification(
             f"--regulariser is {regulariser:g} and --eigenvalue-min {eigenvalue_min:g}. Give the "
             "first from 1e-10 to 1, and the second above 1."
         )
-    window = as_weights(window, "the window", nside=matrix.nside, like="the observation matrix")
-    footprint, patch = matrix.footprint, matrix.patch
-    _check_inside(window, footprint, "the observation matrix")
+    window, patch = checked_window(matrix, window), matrix.patch
     key = purification_key(matrix, window, regulariser, eigenvalue_min)
-    window *= footprint
+    window *= matrix.footprint
 
     from mpi4py import MPI
 
     from ebleak.separation.eigenmodes import analytic_covariances, find_modes, is_paired
 
-    paired, rows = is_paired(matrix, patch.size), scipy.sparse.csr_array(matrix.matrix)
-    free_gb = node_memory_gb() - 0.5 - 2 * rows.data.nbytes / 1e9
-    solver = choose_solver("auto", patch.size, paired=paired, memory_gb=free_gb)
-    dense = rows.nnz > DENSE_ABOVE * patch.size**2
+    paired = is_paired(matrix, patch.size)
+    solver = choose_solver("auto", patch.size, paired=paired, memory_gb=free_gb(matrix))
     covariances = analytic_covariances(
-        replace(matrix, matrix=rows.toarray()) if dense else matrix,
-        patch,
-        window[patch.pixels],
-        MPI.COMM_SELF,
-        paired=paired,
+        fastest_form(matrix), patch, window[patch.pixels], MPI.COMM_SELF, paired=paired
     )
     cut = {"regulariser": regulariser, "eigenvalue_min": eigenvalue_min}
     modes = find_modes(covariances, MPI.COMM_SELF, solver=solver, count=0, at_least=0, **cut)
     return Purification(window, modes.vectors[:, np.repeat(window[patch.pixels] > 0, 2)], key)
 
 
-def purify_map(ground: Array, purification: Purification) -> Array:
+def purify_map(ground: Array, purification: "Purification | Resolvent") -> Array:
     """Return the pure-B part of a filtered map as Q and U, shape (2, npix).
 
     The result carries the purification's window, and must not be masked again.
@@ -103,5 +118,7 @@ def purify_map(ground: Array, purification: Purification) -> Array:
     window = purification.window
     qu = as_qu(ground, "the map", nside=nside_of(window), like="the purification")
     _check_inside(window, qu.any(axis=0), "the map")
+    if not isinstance(purification, Purification):
+        return purification._purify(qu)
     patch = Patch(nside_of(window), np.flatnonzero(window))
     return patch.expand(purify(patch.cut(qu)[None], purification.modes, window[patch.pixels])[0])

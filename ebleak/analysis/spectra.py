@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ebleak.analysis.bins import LOWEST, WIDTH, complete_edges, even_bins, usable_bins
 from ebleak.analysis.harmonics import response
 from ebleak.analysis.purification import purify_map
+from ebleak.analysis.resolvent import Resolvent
 from ebleak.analysis.windows import NEGLIGIBLE, has_sharp_edge
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers, Pair
@@ -41,7 +42,7 @@ class SpectrumEstimator:
         l = 8 to 2 Nside.
     method
         For BB: "ks", Smith's pure estimator; "plain", the standard one; or "matrix", for maps
-        from `purify_map`, which carry the window already.
+        from `purify_map`, by modes or by the resolvent, which carry the window already.
     ee
         Whether to measure EE too, by the standard estimator. Not for "matrix".
     fwhm_arcmin, pixel_window
@@ -133,7 +134,7 @@ class SpectrumEstimator:
     def transfer_from_matrix(
         self,
         matrix: ObservationMatrix,
-        purification: Purification | None = None,
+        purification: Purification | Resolvent | None = None,
         *,
         simulations: int = 256,
         seed: int = 1,

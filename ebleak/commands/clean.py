@@ -1,7 +1,8 @@
 """Remove E-to-B leakage from a filtered map.
 
 Subtract a template that you have observed (--observed-template), have one made and observed here
-(--obsmat and --satellite), or keep only the pure-B modes (--obsmat and --method matrix).
+(--obsmat and --satellite), or keep only the pure-B modes (--obsmat, and --method matrix or
+--method resolvent).
 """
 
 import argparse
@@ -18,7 +19,8 @@ if TYPE_CHECKING:
     from ebleak.patch import Array
 
 _OF_SATELLITE = ("satellite", "no_wiener", "map_fwhm", "pixel_window", "lmax")
-_OF_SOLVE = ("mask", "apodisation", "regulariser", "eigenvalue")
+_OF_TEMPLATE = (*_OF_SATELLITE, "observed_template", "template_units")
+_OF_SOLVE = ("mask", "apodisation", "regulariser", "eigenvalue", "resolvent")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("map", type=Path, help="the filtered map, in FITS or TOAST's HDF5")
     options.add_output(parser, "a FITS map in the input's units, order and convention")
     parser.add_argument(
-        "--method", choices=("template", "matrix"), help="needed with --obsmat alone"
+        "--method", choices=("template", "matrix", "resolvent"), help="needed with --obsmat alone"
     )
     parser.add_argument(
         "--observed-template",
@@ -50,8 +52,11 @@ def _method(arguments: argparse.Namespace) -> str:
     template = arguments.observed_template or arguments.satellite
     method = arguments.method or ("template" if template else arguments.purification and "matrix")
     unused: tuple[str, ...]
-    if method == "matrix" and (arguments.obsmat or arguments.purification):
-        unused = (*_OF_SATELLITE, "observed_template", "template_units")
+    if method == "resolvent" and arguments.obsmat:
+        unused = (*_OF_TEMPLATE, "eigenvalue", "purification")
+        options.refuse_unused(arguments, unused, "on the resolvent")
+    elif method == "matrix" and (arguments.obsmat or arguments.purification):
+        unused = (*_OF_TEMPLATE, "resolvent")
         options.refuse_unused(arguments, unused, "on matrix purification")
         if not arguments.obsmat:
             unused = (*_OF_SOLVE, "obsmat")
@@ -64,8 +69,8 @@ def _method(arguments: argparse.Namespace) -> str:
         options.refuse_unused(arguments, unused, "on template subtraction with --obsmat")
     else:
         raise EbleakError(
-            "say how to clean: give --observed-template FILE, or --obsmat FILE with either "
-            "--method matrix or --method template --satellite FILE."
+            "say how to clean: give --observed-template FILE, or --obsmat FILE with "
+            "--method matrix, --method resolvent or --method template --satellite FILE."
         )
     return method
 
@@ -123,6 +128,16 @@ def _by_matrix(inputs: "Inputs", sky: "SkyMap") -> "SkyMap":
     return replace(sky, values=values, window=purification.window, notes=notes)
 
 
+def _by_resolvent(inputs: "Inputs", sky: "SkyMap") -> "SkyMap":
+    from ebleak.analysis.purification import purify_map
+
+    matrix = inputs.matrix(sky)
+    window = inputs.window(matrix.footprint & sky.qu.any(axis=0), sky.coord)
+    resolvent = inputs.resolvent(matrix, window)
+    notes = {"EBKEY": resolvent.key, "EBREGUL": repr(resolvent.regulariser)}
+    return replace(sky, values=purify_map(sky.qu, resolvent), window=resolvent.window, notes=notes)
+
+
 def execute(arguments: argparse.Namespace) -> None:
     """Run the command."""
     method = _method(arguments)
@@ -134,10 +149,11 @@ def execute(arguments: argparse.Namespace) -> None:
     inputs = Inputs("clean", arguments)
     inputs.check_map_output()
     sky = inputs.read(arguments.map, "map")
-    if (before := sky.notes.get("EBMETHOD")) in ("matrix", method):
+    if (before := sky.notes.get("EBMETHOD")) in ("matrix", "resolvent", method):
         raise EbleakError(f"{arguments.map} is already cleaned by {before}. Give the original map.")
     inputs.resolved["method"] = method
-    cleaned = (_by_matrix if method == "matrix" else _by_template)(inputs, replace(sky, notes={}))
+    clean = {"template": _by_template, "matrix": _by_matrix, "resolvent": _by_resolvent}[method]
+    cleaned = clean(inputs, replace(sky, notes={}))
     notes = {**cleaned.notes, "EBMETHOD": method, "EBRECORD": inputs.record()}
     values = np.concatenate([sky.values[:-2], cleaned.qu])
     write_map(

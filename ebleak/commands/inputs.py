@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ebleak.analysis.coverage import check_cover
 from ebleak.analysis.satellite import make_template, noise_from_halves, template_lmax
@@ -17,6 +18,9 @@ from ebleak.patch import Array
 from ebleak.satellites import PRESETS
 from ebleak.stokes import as_qu
 from ebleak.warning import warn
+
+if TYPE_CHECKING:
+    from ebleak.analysis.resolvent import Resolvent
 
 NOISE_COLUMNS = {1: ["EE"], 2: ["TT", "EE"], 3: ["TT", "EE", "BB"]}
 
@@ -161,6 +165,24 @@ class Inputs:
         window, scale = window_and_scale(observed, mask, self.arguments.apodisation_deg)
         self.resolved["apodisation_deg"] = scale
         return window
+
+    def resolvent(
+        self, matrix: ObservationMatrix, window: Array, regulariser: float | None = None
+    ) -> "Resolvent":
+        """Return the resolvent, with this regulariser if a map has already had one."""
+        from ebleak.analysis.resolvent import Resolvent
+
+        settings = {
+            name.removeprefix("resolvent_"): value
+            for name, value in given(self.arguments).items()
+            if name.startswith(("resolvent_", "regulariser"))
+        }
+        if regulariser is not None:
+            settings["regulariser"] = regulariser
+        print(f"setting up the resolvent of {matrix.patch.size} map values", flush=True)
+        resolvent = Resolvent(matrix, window, **settings)
+        self.resolved["regulariser"] = resolvent.regulariser
+        return resolvent
 
     def purification(self, matrix: ObservationMatrix, window: Array) -> Purification:
         """Return the stored purification, solving first if it is not there."""

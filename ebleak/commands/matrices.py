@@ -27,6 +27,11 @@ def _from_config(arguments: argparse.Namespace, comm: Comm) -> None:
     path = arguments.sources[0]
     config = from_root(lambda: parse_config(read_text(path, "config"), path, arguments.set), comm)
     check_schedule(config)
+    if config.filters.common_mode:
+        raise EbleakError(
+            "a common-mode filter makes the observation matrix dense, so it is not written. Set "
+            "filters.common_mode = false, or apply it in a study."
+        )
 
     from ebleak.ground.scan import detector_scans, filter_orders, own_units
     from ebleak.ground.schedule import parse_schedule, schedule_text

@@ -6,6 +6,7 @@ import numpy as np
 
 from ebleak.analysis.bins import LOWEST, WIDTH, even_bins
 from ebleak.analysis.purification import purify_map
+from ebleak.analysis.resolvent import Resolvent
 from ebleak.analysis.spectra import SpectrumEstimator
 from ebleak.analysis.windows import NEGLIGIBLE
 from ebleak.commands.inputs import Inputs
@@ -13,12 +14,14 @@ from ebleak.commands.options import given, refuse_unused
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers
 from ebleak.formats.binning import read_binning
-from ebleak.formats.maps import SkyMap, check_frames, read_mask
+from ebleak.formats.maps import WINDOWED, SkyMap, check_frames, read_mask
 from ebleak.formats.purification import Purification, read_purification
 from ebleak.formats.spectrum import read_spectra
 from ebleak.patch import Array
 from ebleak.stokes import as_qu, as_weights
 from ebleak.warning import warn
+
+UNUSED = {"matrix": ("resolvent",), "resolvent": ("purification", "eigenvalue")}
 
 
 class Measurement:
@@ -32,25 +35,26 @@ class Measurement:
         first = self._maps[0]
         as_qu(self._maps[-1].qu, "the second map", nside=first.nside, like="the first")
         purified = [sky for sky in self._maps if sky.window is not None]
-        self.method = arguments.method or ("matrix" if purified or arguments.purification else "ks")
-        inputs.resolved["method"] = self.method
-        if self.method != "matrix":
-            unused = ("purification", "regulariser", "eigenvalue")
-            refuse_unused(arguments, unused, f"on --method {self.method}")
+        implied = purified[0].notes["EBMETHOD"] if purified else arguments.purification and "matrix"
+        self.method = inputs.resolved["method"] = arguments.method or implied or "ks"
+        self._purifies = self.method in WINDOWED
+        unused = UNUSED.get(self.method, ("regulariser", *UNUSED["matrix"], *UNUSED["resolvent"]))
+        refuse_unused(arguments, unused, f"on --method {self.method}")
         self._matrix = inputs.matrix(first) if arguments.obsmat else None
-        self._purification: Purification | None = None
-        self._key = purified[0].notes.get("EBKEY") if purified else None
+        self._purification: Purification | Resolvent | None = None
+        notes = purified[0].notes if purified else {}
+        self._key, self._regulariser = notes.get("EBKEY"), notes.get("EBREGUL")
         self._purified, self._applied = bool(purified), None
         if arguments.already_masked and not purified:
             mask = read_mask(arguments.mask, coord=first.coord)
             self._applied = as_weights(mask, "the mask", nside=first.nside, like="the map")
 
-        if self.method == "matrix" and purified:
+        if self._purifies and purified:
             unused = ("apodisation", "regulariser", "eigenvalue")
             refuse_unused(arguments, unused, "on a map that is already purified")
             self._window = np.asarray(purified[0].window)
             self._check_mask_is_spent()
-        elif self.method == "matrix" and self._matrix is None:
+        elif self._purifies and self._matrix is None:
             refuse_unused(arguments, ("apodisation",), "on a purification that is already solved")
             self._window = self._modes().window
             self._check_mask_is_spent()
@@ -68,12 +72,26 @@ class Measurement:
         if np.any(self._window[mask == 0] > NEGLIGIBLE * self._window.max()):
             raise EbleakError(
                 "--mask cuts into the purification's window, and masking again would undo the "
-                "purification. Leave --mask out, or give it to `ebleak clean --method matrix`."
+                "purification. Leave --mask out, or give it to `ebleak clean`."
             )
         print("using the purification's own window; --mask is not applied again")
 
-    def _modes(self) -> Purification:
+    def _resolvent(self) -> Resolvent:
+        if self._matrix is None or (self._purified and self._regulariser is None):
+            raise EbleakError(
+                "a map or simulation is still to be purified, and a resolvent is not stored. Give "
+                "--obsmat, and maps that `ebleak clean` wrote or that are not yet cleaned."
+            )
+        regulariser = None if self._regulariser is None else float(self._regulariser)
+        resolvent = self.inputs.resolvent(self._matrix, self._window, regulariser)
+        self._check_same(self._window, resolvent.key, self._arguments.obsmat)
+        self._key = resolvent.key
+        return resolvent
+
+    def _modes(self) -> Purification | Resolvent:
         """Return the purification, which is found or solved only if a map still needs it."""
+        if self._purification is None and self.method == "resolvent":
+            self._purification = self._resolvent()
         if self._purification is not None:
             return self._purification
         arguments, key = self._arguments, self._key
@@ -109,17 +127,17 @@ class Measurement:
         """Return a map as the estimator takes it."""
         check_frames(sky.coord, self._maps[0].coord, (str(path), "the first map"))
         if sky.window is not None:
-            if self.method != "matrix":
+            if self.method != (own := sky.notes["EBMETHOD"]):
                 raise EbleakError(
-                    f"{path} is matrix-purified, and --method {self.method} would mask it twice. "
-                    "Use --method matrix, or maps that are not purified."
+                    f"{path} is {own}-purified, and --method {self.method} would mask it twice. "
+                    f"Use --method {own}, or maps that are not purified."
                 )
             self._check_same(sky.window, sky.notes.get("EBKEY"), path)
             return sky.qu
         qu = as_qu(sky.qu, str(path), nside=self._maps[0].nside, like="the first map")
         if self._applied is not None:
             qu = np.divide(qu, self._applied, out=np.zeros_like(qu), where=self._applied > 0)
-        return purify_map(qu, self._modes()) if self.method == "matrix" else qu
+        return purify_map(qu, self._modes()) if self._purifies else qu
 
     def _simulation(self, path: Path, like: SkyMap | None = None) -> Array:
         sky = self.inputs.read(path, "simulation", check=False)
@@ -153,7 +171,7 @@ class Measurement:
             self.inputs.resolved |= draws
             estimator.transfer_from_matrix(
                 self._matrix,
-                self._modes() if self.method == "matrix" else None,
+                self._modes() if self._purifies else None,
                 simulations=draws["transfer_count"],
                 seed=draws["seed"],
             )
@@ -171,8 +189,8 @@ class Measurement:
         estimator = SpectrumEstimator(
             self._window,
             bins=bins,
-            method=self.method,
-            ee=not (cleaned or self.method == "matrix" or arguments.transfer_sims),
+            method="matrix" if self._purifies else self.method,
+            ee=not (cleaned or self._purifies or arguments.transfer_sims),
             fwhm_arcmin=arguments.map_fwhm_arcmin or 0.0,
             pixel_window=arguments.pixel_window,
         )

@@ -115,7 +115,7 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
         metavar="DEG",
         help="the C2 taper, 0 for none (default: 10, less on small patches)",
     )
-    group = parser.add_argument_group("matrix purification")
+    group = parser.add_argument_group("matrix purification and the resolvent")
     group.add_argument(
         "--purification",
         type=Path,
@@ -124,6 +124,10 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--regulariser", type=float, metavar="SHARE", help="as in a study")
     group.add_argument("--eigenvalue-min", type=float, metavar="CUT", help="as in a study")
+    group.add_argument("--resolvent-solver", choices=("auto", "dense", "iterative"))
+    group.add_argument("--resolvent-tolerance", type=float, metavar="SHARE", help="as in a study")
+    for name in ("max-iterations", "coarse-modes"):
+        group.add_argument(f"--resolvent-{name}", type=int, metavar="N", help="as in a study")
 
 
 def given(arguments: argparse.Namespace) -> dict[str, Any]:

@@ -40,7 +40,6 @@ def execute(arguments: argparse.Namespace) -> None:
     begun = time.monotonic()
     from mpi4py import MPI
 
-    from ebleak.config.checks import least_pixels
     from ebleak.config.load import load_config
     from ebleak.parallel.cores import from_root, on_root
     from ebleak.parallel.failure import StopRequest, whole_job
@@ -51,7 +50,6 @@ def execute(arguments: argparse.Namespace) -> None:
     with whole_job(comm), stop.listening():
         config = from_root(lambda: load_config(arguments.config, arguments.set), comm)
         resources = Resources.of_job(config, comm)
-        resources.solver(config, 2 * least_pixels(config))
 
         # numpy and the rest load only now, with the thread limits set and the config known good.
         if arguments.dry_run:

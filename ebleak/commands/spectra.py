@@ -15,7 +15,12 @@ from ebleak.errors import EbleakError
 if TYPE_CHECKING:
     from ebleak.commands.measurement import Measurement
 
-TITLES = {"ks": "KS purification", "plain": "No purification", "matrix": "Matrix purification"}
+TITLES = {
+    "ks": "KS purification",
+    "plain": "No purification",
+    "matrix": "Matrix purification",
+    "resolvent": "Resolvent",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -26,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method",
         choices=list(TITLES),
-        help="the purification of BB (default: matrix for maps cleaned by it, otherwise ks)",
+        help="the purification of BB (default: that of a purified map, otherwise ks)",
     )
     parser.add_argument(
         "--already-masked", action="store_true", help="the maps are already multiplied by --mask"
@@ -69,7 +74,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
         options.refuse_unused(arguments, ("transfer_count", "seed"), reason)
     if not arguments.obsmat:
         options.refuse_unused(
-            arguments, ("obsmat", "regulariser", "eigenvalue"), "without --obsmat"
+            arguments, ("obsmat", "regulariser", "eigenvalue", "resolvent"), "without --obsmat"
         )
     if bool(arguments.transfer_sims) != bool(arguments.transfer_spectrum):
         raise EbleakError("--transfer-sims and --transfer-spectrum go together. Give both.")

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+from ebleak.config.noise_maps import noise_files
 from ebleak.config.schema import BUILT_IN_METHODS, Config, Target
 from ebleak.errors import EbleakError
 from ebleak.formats.text import read_text
@@ -34,12 +35,12 @@ def _check_names(config: Config) -> None:
     for name in config.satellites:
         if name in BUILT_IN_METHODS or name.endswith(WITHOUT_KS):
             raise EbleakError(f"satellites.{name} has the name of a built-in method. Rename it.")
-    known = [*BUILT_IN_METHODS, *config.known_satellites]
+    known = [*BUILT_IN_METHODS, "resolvent", *config.known_satellites]
     for name in methods:
-        if name not in known:
+        if name not in known and name not in config.known_templates:
             raise EbleakError(
                 f"study.methods has the unknown method {name!r}. Choose from {', '.join(known)}, "
-                f"or define [satellites.{name}]."
+                f"add _fit or _cross to a satellite's name, or define [satellites.{name}]."
             )
         if methods.count(name) > 1:
             raise EbleakError(f"study.methods lists {name!r} twice. Remove one.")
@@ -141,6 +142,21 @@ def _check_extras(config: Config) -> None:
         raise EbleakError("atmosphere.height_m should be 2 to 200 times atmosphere.cell_m.")
 
 
+def _check_common_mode(config: Config) -> None:
+    if not config.filters.common_mode:
+        return
+    if config.filters.route == "petsc":
+        raise EbleakError(
+            "filters.common_mode makes R dense, so it is not assembled. Set filters.route = "
+            '"factors".'
+        )
+    if config.instrument.pixels <= config.subset.pixel_step:
+        raise EbleakError(
+            "filters.common_mode removes all the data of a lone pixel. Raise instrument.pixels, or "
+            "lower subset.pixel_step."
+        )
+
+
 def check_consistency(config: Config) -> None:
     """Raise an EbleakError for the first settings that contradict each other."""
     _check_names(config)
@@ -148,3 +164,6 @@ def check_consistency(config: Config) -> None:
     _check_apodisation(config)
     _check_bins(config)
     _check_extras(config)
+    _check_common_mode(config)
+    for satellite, _ in config.template_methods.values():
+        noise_files(config, satellite)

@@ -1,6 +1,8 @@
 """Read a TOML config, apply overrides, and explain what is wrong with it."""
 
 import difflib
+import glob
+import os
 import tomllib
 import typing
 from collections.abc import Iterator, Sequence
@@ -69,29 +71,38 @@ def _explain(fault: ErrorDetails) -> str:
     return f"{key} is {value!r}, but {rule}."
 
 
+def parse_value(text: str) -> Any:
+    """Return the TOML value in a text, or else the text: a string needs no quotes."""
+    try:
+        parsed = tomllib.loads(f"value = {text}")
+    except tomllib.TOMLDecodeError:
+        return text
+    return parsed["value"] if list(parsed) == ["value"] else text
+
+
 def _override(settings: dict[str, Any], assignment: str) -> None:
     key, equals, text = assignment.partition("=")
     *tables, name = (part.strip() for part in key.split("."))
     if not equals or not all([*tables, name]):
         raise EbleakError(f"--set {assignment} is not of the form section.key=value.")
-    try:
-        parsed = tomllib.loads(f"value = {text}")
-    except tomllib.TOMLDecodeError:
-        parsed = {}
-    value = parsed["value"] if list(parsed) == ["value"] else text  # A string needs no quotes.
     if tables and tables[0] not in settings:
         settings[tables[0]] = Config().model_dump().get(tables[0], {})
     for table in tables:
         settings = settings.setdefault(table, {})
         if not isinstance(settings, dict):
             raise EbleakError(f"--set {assignment}: {table} is a value and has no keys.")
-    settings[name] = value
+    settings[name] = parse_value(text)
 
 
-def _anchor_schedule(settings: dict[str, Any], folder: Path) -> None:
-    schedule = settings.get("schedule")
-    if isinstance(schedule, dict) and isinstance(name := schedule.get("file"), str) and name:
-        schedule["file"] = str((folder / Path(name).expanduser()).absolute())
+def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
+    """Make relative paths absolute. In a pattern, the folder's own name is no wildcard."""
+    satellites, base = settings.get("satellites"), str(folder.absolute())
+    places = [(settings.get("schedule"), "file", base)]
+    if isinstance(satellites, dict):
+        places += [(table, "noise_maps", glob.escape(base)) for table in satellites.values()]
+    for table, key, start in places:
+        if isinstance(table, dict) and isinstance(name := table.get(key), str) and name:
+            table[key] = str(start / Path(os.path.expanduser(name)))  # noqa: PTH111
 
 
 def parse_config(text: str, source: Path, overrides: Sequence[str] = ()) -> Config:
@@ -107,10 +118,10 @@ def parse_config(text: str, source: Path, overrides: Sequence[str] = ()) -> Conf
     version = settings.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise EbleakError(f"{source} is for a newer ebleak (format {version}). Upgrade to run it.")
-    _anchor_schedule(settings, source.parent)
+    _anchor_paths(settings, source.parent)
     for assignment in overrides:
         _override(settings, assignment)
-    _anchor_schedule(settings, Path())
+    _anchor_paths(settings, Path())
     try:
         return Config.model_validate(settings)
     except ValidationError as error:

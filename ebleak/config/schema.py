@@ -10,6 +10,8 @@ from ebleak.satellites import PRESETS
 
 FORMAT_VERSION = 1
 BUILT_IN_METHODS = ("ks", "matrix", "matrix_mc")
+# Ways to use a satellite other than subtraction, which are the suffixes of their methods' names.
+TEMPLATE_USES = ("fit", "cross")
 
 # Names become keys of summary.json and of stored products.
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,39}$")]
@@ -28,7 +30,9 @@ class Study(Section):
     methods: list[Name] = Field(
         ["ks", "planck", "litebird", "matrix"],
         description="`ks`, which is the baseline and must be there; `matrix`; `matrix_mc`, which "
-        "uses Monte Carlo covariances; and the name of any satellite, for its template.",
+        "uses Monte Carlo covariances; `resolvent`; and the name of any satellite, to subtract its "
+        "template. With `_fit` after that name, the template's amplitude is fitted in each bin; "
+        "with `_cross`, the map is cleaned by each half of the mission and the two are crossed.",
     )
     memory_gb: float = Field(
         0.0, ge=0, description="The memory of a node. 0 reads it from the machine or its cgroup."
@@ -146,6 +150,11 @@ class Filters(Section):
     ground_order: int = Field(
         10, ge=-1, description="The order of the Legendre template in azimuth; -1 for none."
     )
+    common_mode: bool = Field(
+        False,
+        description="Also subtract, at each sample, the mean of the Q streams and that of the U "
+        "streams. R is then dense, and cannot take the route `petsc`.",
+    )
     route: Literal["factors", "petsc", "toast"] = Field(
         "factors",
         description="How signal maps are observed: by R in `factors`, by R assembled as a "
@@ -181,6 +190,18 @@ class Satellite(Section):
 
     temperature: Noise = Field(description="A table with the keys of `noise.NAME`.")
     polarisation: Noise = Field(description="The same, for E.")
+    noise_maps: str = Field(
+        "",
+        description='A pattern such as "npipe/noise_*.fits", relative to the config. Each file, '
+        "in the order of the names, is the full-sky noise of one simulation. The spectra above "
+        "then serve only the Wiener filter and the analysis's model.",
+    )
+    noise_units: Literal["", "K", "mK", "uK"] = Field(
+        "", description="The units of those files, if their headers lack them."
+    )
+    noise_coord: Literal["", "C", "G", "E"] = Field(
+        "", description="Their frame, if their headers lack it."
+    )
 
 
 class Case(Section):
@@ -208,6 +229,87 @@ class Matrix(Section):
     simulations_per_value: float = Field(
         4.0, gt=0, le=1000, description="For `matrix_mc`: E skies drawn per value of a map."
     )
+
+
+class Resolvent(Section):
+    """Purification by one linear solve, with no eigenvectors."""
+
+    regulariser: float = Field(
+        1e-3,
+        ge=1e-10,
+        le=1,
+        description="As `matrix.regulariser`. For the same leakage and number of iterations, it "
+        "grows as Nside squared.",
+    )
+    solver: Literal["auto", "dense", "iterative"] = Field(
+        "auto", description="`auto` is `dense` where that fits in memory."
+    )
+    tolerance: float = Field(
+        1e-3, ge=1e-12, le=1e-2, description="The relative residual at which `iterative` stops."
+    )
+    max_iterations: int = Field(
+        1000, ge=1, le=10**6, description="A solve that needs more is an error."
+    )
+    coarse_modes: int = Field(
+        2000,
+        ge=0,
+        le=20000,
+        description="The E modes in the preconditioner. Each takes 4 bytes per value of a map.",
+    )
+
+
+class Bound(Section):
+    """The Fisher bound of the filtered map."""
+
+    probes: int = Field(
+        16, ge=0, le=65535, description="The tensor skies that estimate it. 0 turns it off."
+    )
+
+    @field_validator("probes")
+    @classmethod
+    def _enough_for_an_error(cls, probes: int) -> int:
+        if probes == 1:
+            raise ValueError("should be 0, or at least 2 to give a simulation error")
+        return probes
+
+
+class Mismatch(Section):
+    """How the ground experiment errs against the satellites, unknown to the analysis."""
+
+    gain: float = Field(1.0, ge=0.1, le=10, description="The factor on the sky in its maps.")
+    angle_deg: float = Field(
+        0.0, ge=-90, le=90, description="Q + iU of the sky is multiplied by exp(2i angle)."
+    )
+    beam: float = Field(1.0, ge=0.5, le=2, description="Its true FWHM over `sky.fwhm_arcmin`.")
+
+
+class Foregrounds(Section):
+    """Gaussian, independent dust and synchrotron in the ground map, unknown to the analysis.
+
+    The default levels are like those of the cleanest southern sky.
+    """
+
+    residual: float = Field(
+        0.0, ge=0, le=1, description="The share of their power that is left. 0 turns them off."
+    )
+    frequency_ghz: float = Field(150.0, ge=10, le=1000, description="Of the ground map.")
+    dust_uk2: float = Field(4.4, ge=0, le=1e6, description="D_l of BB at l = 80 and 353 GHz.")
+    dust_slope: float = Field(-0.4, ge=-3, le=2, description="The power of l in that D_l.")
+    dust_beta: float = Field(1.54, ge=0, le=4, description="The modified black body's index.")
+    dust_temperature_k: float = Field(19.6, ge=3, le=100, description="And its temperature.")
+    synchrotron_uk2: float = Field(1.0, ge=0, le=1e6, description="D_l of BB at l = 80 and 23 GHz.")
+    synchrotron_slope: float = Field(-0.6, ge=-3, le=2, description="The power of l in that D_l.")
+    synchrotron_beta: float = Field(
+        -3.1, ge=-5, le=0, description="The index of its brightness temperature."
+    )
+    ee_over_bb: float = Field(2.0, ge=0, le=100, description="For both.")
+
+
+class Subset(Section):
+    """The data from which the analysis builds its observation matrix. The maps use all."""
+
+    scan_step: int = Field(1, ge=1, description="Take one scan in this many, from the first.")
+    pixel_step: int = Field(1, ge=1, description="The same, for the focal plane's pixels.")
 
 
 class Spectra(Section):
@@ -286,6 +388,11 @@ class Config(Section):
         min_length=1,
     )
     matrix: Matrix = Matrix()
+    resolvent: Resolvent = Resolvent()
+    bound: Bound = Bound()
+    mismatch: Mismatch = Mismatch()
+    foregrounds: Foregrounds = Foregrounds()
+    subset: Subset = Subset()
     spectra: Spectra = Spectra()
     appendix: Appendix = Appendix()
     output: Output = Output()
@@ -294,14 +401,27 @@ class Config(Section):
     def known_satellites(self) -> dict[str, Satellite]:
         """The built-in satellites and the config's own, which win."""
         presets = {
-            name: Satellite(**{part: _noise(figures) for part, figures in preset.items()})
+            name: Satellite.model_validate({part: _noise(x) for part, x in preset.items()})
             for name, preset in PRESETS.items()
         }
         return presets | self.satellites
 
     @property
+    def known_templates(self) -> dict[str, tuple[str, str]]:
+        """The satellite and its use, by method. A satellite's own name means subtraction."""
+        known = self.known_satellites
+        others = {f"{name}_{use}": (name, use) for name in known for use in TEMPLATE_USES}
+        return others | {name: (name, "subtract") for name in known}
+
+    @property
+    def template_methods(self) -> dict[str, tuple[str, str]]:
+        """Those of `known_templates` that are among the methods."""
+        known = self.known_templates
+        return {name: known[name] for name in self.study.methods if name in known}
+
+    @property
     def used_satellites(self) -> dict[str, Satellite]:
-        """The satellites among the methods."""
+        """The satellites whose templates are subtracted."""
         known = self.known_satellites
         return {name: known[name] for name in self.study.methods if name in known}
 
@@ -309,6 +429,27 @@ class Config(Section):
     def matrix_methods(self) -> list[str]:
         """The methods that purify with eigenmodes."""
         return [name for name in self.study.methods if name in ("matrix", "matrix_mc")]
+
+    @property
+    def uses_resolvent(self) -> bool:
+        """Whether `resolvent` is among the methods, and is not the name of a user's satellite."""
+        return "resolvent" in self.study.methods and "resolvent" not in self.satellites
+
+    @property
+    def purifying_methods(self) -> list[str]:
+        """The methods that purify the map itself."""
+        return self.matrix_methods + ["resolvent"] * self.uses_resolvent
+
+    @property
+    def systematics(self) -> list[str]:
+        """The tables that set something of which the analysis does not know."""
+        used = dict.fromkeys(satellite for satellite, _ in self.template_methods.values())
+        tables = {
+            "mismatch": self.mismatch != Mismatch(),
+            "foregrounds": self.foregrounds.residual,
+            "subset": self.subset != Subset(),
+        } | {f"satellites.{name}": self.known_satellites[name].noise_maps for name in used}
+        return [name for name, is_set in tables.items() if is_set]
 
     @property
     def edges(self) -> list[int]:

@@ -24,7 +24,10 @@ from ebleak.patch import Array
 from ebleak.stokes import nside_of
 from ebleak.warning import warn
 
-FORMAT_VERSION = 1
+# The version that each purification's maps are stamped with. A reader of version 1 would miss
+# the window of a resolvent's map. Every other map is of version 1.
+WINDOWED = {"matrix": 1, "resolvent": 2}
+FORMAT_VERSION = max(WINDOWED.values())
 # The rms of Q and U in uK, from a filtered B-mode sky to the noise of a Planck half mission.
 PLAUSIBLE_UK = (0.01, 150.0)
 _STOKES = re.compile(r"(?:STOKES)?([ITQU])(?:STOKES|POLARI[SZ]ATION|POL|MAP)?")
@@ -46,7 +49,7 @@ class SkyMap:
     notes
         What ebleak has done to it, as header keys that begin with EB.
     window
-        The weights, shape (npix,), that a matrix-purified map already carries.
+        The weights, shape (npix,), that a purified map already carries.
     """
 
     values: Array
@@ -178,7 +181,7 @@ def load_map(
     if convention == "IAU":
         values[-1] *= -1
     window = None
-    if notes.get("EBMETHOD") == "matrix":
+    if notes.get("EBMETHOD") in WINDOWED:
         with open_table(path, "window of the purified map", "WINDOW") as table:
             window = table.read([1], nested=False)[0][0]
     order, blank = "NESTED" if nested else "RING", hp.UNSEEN if blanks else 0.0
@@ -273,10 +276,11 @@ def write_map(path: str | Path, sky: SkyMap, *, overwrite: bool = False) -> None
     table.header.update(FIRSTPIX=0, LASTPIX=observed.size - 1, POLAR=True, POLCCONV=sky.convention)
     if sky.coord:
         table.header["COORDSYS"] = sky.coord
-    table.header.update({**sky.notes, "EBFORMAT": FORMAT_VERSION})
+    table.header.update({**sky.notes, "EBFORMAT": 1})
     hdus = fits.HDUList([fits.PrimaryHDU(), table])
     if sky.window is not None:
-        table.header["EBMETHOD"] = "matrix"
+        method = "resolvent" if sky.notes.get("EBMETHOD") == "resolvent" else "matrix"
+        table.header.update(EBMETHOD=method, EBFORMAT=WINDOWED[method])
         pixels = np.flatnonzero(sky.window)
         hdus.append(_table({"PIXEL": pixels, "WINDOW": sky.window[pixels]}, "WINDOW"))
         hdus[-1].header.update(common, ORDERING="RING", INDXSCHM="EXPLICIT", OBJECT="PARTIAL")

@@ -36,6 +36,13 @@ class NoiseSimulator:
         counts = [len(share(len(maps), comm, rank=rank)) for rank in range(comm.size)]
         return sum_to_owners(maps, counts, comm)
 
+    def _by_scan(self) -> dict[int, list[int]]:
+        """Return the positions in `units` of each scan's detectors."""
+        positions: dict[int, list[int]] = {}
+        for position, (scan, _) in enumerate(self.units):
+            positions.setdefault(scan, []).append(position)
+        return positions
+
     def detector_maps(self, noise: DetectorNoise, component: str, realisations: range) -> Array:
         """Return filtered maps of noise that is uncorrelated between streams."""
         from toast.ops.sim_tod_noise import sim_noise_timestream
@@ -44,27 +51,32 @@ class NoiseSimulator:
         frequencies = np.geomspace(1e-7, rate / 2, 200)
         psd = noise.psd(frequencies)
         high, low = divmod(stream_key(self.seed, component) % 2**32, 2**16)
-        maps = np.zeros((len(realisations), self.operator.size))
-        for position, (scan, pixel) in enumerate(self.units):
+
+        def draw(position: int, realisation: int) -> tuple[int, Array]:
+            scan, pixel = self.units[position]
             timestreams = np.empty((2, self.operator.scans[position].pixels.size))
+            for stream in range(2):
+                # No oversampling: it only matters at frequencies that the filters remove.
+                drawn = sim_noise_timestream(
+                    realization=realisation,
+                    telescope=high,
+                    component=low,
+                    sindx=scan,
+                    detindx=2 * pixel + stream,
+                    rate=rate,
+                    samples=timestreams.shape[1],
+                    oversample=1,
+                    freq=frequencies,
+                    psd=psd / psd[-1],
+                )
+                timestreams[stream] = drawn.array()
+                drawn.clear()
+            return position, timestreams
+
+        maps = np.zeros((len(realisations), self.operator.size))
+        for positions in self._by_scan().values():
             for values, realisation in zip(maps, realisations, strict=True):
-                for stream in range(2):
-                    # No oversampling: it only matters at frequencies that the filters remove.
-                    drawn = sim_noise_timestream(
-                        realization=realisation,
-                        telescope=high,
-                        component=low,
-                        sindx=scan,
-                        detindx=2 * pixel + stream,
-                        rate=rate,
-                        samples=timestreams.shape[1],
-                        oversample=1,
-                        freq=frequencies,
-                        psd=psd / psd[-1],
-                    )
-                    timestreams[stream] = drawn.array()
-                    drawn.clear()
-                values += self.operator.filter_and_bin(position, timestreams)
+                values += self.operator.filter_and_bin(draw(p, realisation) for p in positions)
         return self._to_owners(np.sqrt(psd[-1]) * maps)
 
     def atmosphere_maps(self, settings: Atmosphere, component: str, realisations: range) -> Array:
@@ -80,14 +92,10 @@ class NoiseSimulator:
             **dict.fromkeys(("xstep", "ystep", "zstep"), cell),
         )
         maps = np.zeros((len(realisations), self.operator.size))
-        for number in sorted({scan for scan, _ in self.units}):
+        for number, positions in self._by_scan().items():
             data = simulate_scan(self.schedule, number, self.instrument)
             observation = data.obs[0]
-            names = {
-                position: observation.local_detectors[2 * pixel]
-                for position, (scan, pixel) in enumerate(self.units)
-                if scan == number
-            }
+            names = {p: observation.local_detectors[2 * self.units[p][1]] for p in positions}
             observation.detdata.ensure(defaults.det_flags, dtype=np.uint8)
             observation.detdata.ensure(defaults.det_data, create_units=u.K)
             signal = observation.detdata[defaults.det_data]
@@ -95,8 +103,8 @@ class NoiseSimulator:
                 signal.data[:] = 0
                 atmosphere.realization = realisation
                 atmosphere.apply(data, detectors=list(names.values()))
-                for position, name in names.items():
-                    streams = np.array([1e6 * signal[name], np.zeros_like(signal[name])])
-                    values += self.operator.filter_and_bin(position, streams)
+                values += self.operator.filter_and_bin(
+                    (position, np.outer([1e6, 0], signal[name])) for position, name in names.items()
+                )
             data.clear()
         return self._to_owners(maps)

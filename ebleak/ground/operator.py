@@ -5,10 +5,11 @@ of one detector and scan,
 
     R = B^-1 (B - A^T A),     A = the blocks T^T W^(1/2) P, stacked.
 
-The rows of A belong to detectors, so each rank builds and keeps its own.
+The rows of A belong to detectors, so each rank builds and keeps its own. A common-mode filter
+takes one more term for each scan out of B - A^T A.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,6 +18,7 @@ import numpy as np
 import scipy.sparse
 
 from ebleak.errors import EbleakError
+from ebleak.ground.common_mode import CommonMode
 from ebleak.ground.filters import FilterBasis, Segment
 from ebleak.parallel.blocks import Comm, apply_summed, total
 from ebleak.patch import Array, Patch
@@ -49,12 +51,16 @@ class DetectorScan:
         The filter and the good samples.
     weight
         The inverse noise variance of a sample.
+    group
+        Detector-scans with the same number lose their common mode. They must be on one rank, have
+        unit weight and share a basis.
     """
 
     pixels: Array
     weights: Array
     basis: FilterBasis
     weight: float = 1.0
+    group: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +124,8 @@ class FactoredOperator:
     """R in factors, for the pixels that any rank's good samples hit.
 
     Vectors hold `stokes` values per pixel, side by side. A pixel whose block of B has a
-    reciprocal condition number under `rcond` comes out as zero, as it does from FilterBin.
+    reciprocal condition number under `rcond` comes out as zero, as it does from FilterBin. A
+    `patch`, if given, must hold every pixel that is hit, and its other pixels are left unfiltered.
 
     Attributes
     ----------
@@ -128,6 +135,8 @@ class FactoredOperator:
         This rank's rows of A.
     weight, covariance
         B and its inverse, as sparse matrices.
+    common_modes
+        This rank's, by group.
     """
 
     def __init__(
@@ -138,6 +147,7 @@ class FactoredOperator:
         *,
         stokes: int = 2,
         rcond: float = 1e-3,
+        patch: Patch | None = None,
     ) -> None:
         hits = np.zeros(12 * nside**2, dtype=np.int64)
         for scan in scans:
@@ -149,11 +159,12 @@ class FactoredOperator:
                 "rate or lower the polynomial order."
             )
         self.comm, self.scans, self.stokes = comm, scans, stokes
-        self.patch = Patch(nside, np.flatnonzero(hits))
+        self.patch = patch or Patch(nside, np.flatnonzero(hits))
         self.hits = hits[self.patch.pixels]
         self.size = stokes * self.hits.size
 
-        position = np.cumsum(hits > 0, dtype=np.int32) - 1
+        position = np.zeros(hits.size, np.int32)
+        position[self.patch.pixels] = np.arange(self.hits.size)
         self._index = [
             np.where(scan.basis.good, position[np.where(scan.basis.good, scan.pixels, 0)], -1)
             for scan in scans
@@ -163,17 +174,28 @@ class FactoredOperator:
             for scan, index in zip(scans, self._index, strict=True)
             for segment in scan.basis.segments
         ]
+        groups = dict.fromkeys(scan.group for scan in scans if scan.group is not None)
+        self.common_modes = {group: self._common_mode(group) for group in groups}
 
         weight = np.zeros((self.size, stokes))
         for number, scan in enumerate(scans):
             for k in range(stokes):
                 weight[:, k] += self._accumulate(number, scan.weights[:, :, k])
         weight = total(weight, comm).reshape(-1, stokes, stokes)
+        weight[self.hits == 0] = np.eye(stokes)
         strengths = np.linalg.eigvalsh(weight)
         solved = strengths[:, 0] >= rcond * strengths[:, -1]
         covariance = np.zeros_like(weight)
         covariance[solved] = np.linalg.inv(weight[solved])
         self.weight, self.covariance = _block_diagonal(weight), _block_diagonal(covariance)
+
+    def _common_mode(self, group: int) -> CommonMode:
+        members = [number for number, scan in enumerate(self.scans) if scan.group == group]
+        indices, weights = (
+            [self._index[n] for n in members],
+            [self.scans[n].weights for n in members],
+        )
+        return CommonMode(indices, weights, self.scans[members[0]].basis, self.size)
 
     def _accumulate(self, number: int, timestreams: Array) -> Array:
         """Return P^T W d of one detector-scan."""
@@ -184,26 +206,41 @@ class FactoredOperator:
             result[:, k] = np.bincount(bins, values, self.hits.size + 1)[1:]
         return scan.weight * result.ravel()
 
-    def filter_and_bin(self, number: int, timestreams: Array) -> Array:
-        """Return what this rank's detector-scan `number` adds to the map, given its timestreams."""
-        filtered = self.scans[number].basis.filter(timestreams)
-        return self.covariance @ self._accumulate(number, filtered)
+    def filter_and_bin(self, timestreams: Iterable[tuple[int, Array]]) -> Array:
+        """Return what some of this rank's detector-scans add to the map.
+
+        Each item is the number of one, and its timestreams.
+        """
+        result = np.zeros(self.size)
+        sums: dict[int, Array] = {}
+        for number, streams in timestreams:
+            scan = self.scans[number]
+            result += self._accumulate(number, scan.basis.filter(streams))
+            if scan.group is not None:
+                sums[scan.group] = sums.get(scan.group, 0) + streams
+        for group, summed in sums.items():
+            result -= self.common_modes[group].of_timestreams(summed)
+        return self.covariance @ result
 
     def _filtered_weight(self, columns: Array) -> Array:
-        """Return this rank's term of (B - A^T A) m, for maps that are columns."""
+        """Return this rank's term of B R m, for maps that are columns."""
         columns = np.ascontiguousarray(columns)
         result = self.weight @ columns if self.comm.rank == 0 else np.zeros_like(columns)
         work = np.empty_like(columns)
         for block in self.blocks:
             _subtract_block(block.columns, block.rows, columns, result, work)
+        for common_mode in self.common_modes.values():
+            result -= common_mode.of_maps(columns)
         return result
+
+    def weighted(self, maps: Array) -> Array:
+        """Return B R m for each of this rank's maps. B R is symmetric."""
+        return apply_summed(lambda block: self._filtered_weight(block.T).T, maps, self.comm)
 
     def apply(self, maps: Array) -> Array:
         """Return R m for each of this rank's maps."""
-        weighted = apply_summed(lambda block: self._filtered_weight(block.T).T, maps, self.comm)
-        return np.ascontiguousarray((self.covariance @ weighted.T).T)
+        return np.ascontiguousarray((self.covariance @ self.weighted(maps).T).T)
 
     def apply_transpose(self, maps: Array) -> Array:
         """Return R^T m for each of this rank's maps."""
-        scaled = (self.covariance @ maps.T).T
-        return apply_summed(lambda block: self._filtered_weight(block.T).T, scaled, self.comm)
+        return self.weighted((self.covariance @ maps.T).T)

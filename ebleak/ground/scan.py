@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import groupby
 
 import astropy.units as u
@@ -47,6 +48,7 @@ def focal_plane(instrument: Instrument) -> toast.Focalplane:
     table = layout.detector_data.copy()
     turn = toast.qarray.rotation([0.0, 0.0, 1.0], np.pi / 4)
     table["quat"][1::2] = toast.qarray.mult(np.array(table["quat"][0::2]), turn)
+    table["stream"] = np.arange(len(table)) % 2
     return toast.Focalplane(
         detector_data=table, sample_rate=layout.sample_rate, field_of_view=layout.field_of_view
     )
@@ -100,11 +102,15 @@ def observation_basis(
     )
 
 
-def own_units(schedule: GroundSchedule, instrument: Instrument, comm: Comm) -> list[Unit]:
+def own_units(
+    schedule: GroundSchedule, instrument: Instrument, comm: Comm, *, whole_scans: bool = False
+) -> list[Unit]:
     """Return this rank's detector-scans: neighbours in the schedule, with an even share of time."""
     seconds = [(scan.stop - scan.start).total_seconds() for scan in schedule.scans]
     cost = np.repeat(seconds, instrument.pixels)
     owner = (comm.size * (np.cumsum(cost) - cost / 2) / cost.sum()).astype(int)
+    if whole_scans:
+        owner = np.repeat(owner[instrument.pixels // 2 :: instrument.pixels], instrument.pixels)
     return [divmod(int(unit), instrument.pixels) for unit in np.flatnonzero(owner == comm.rank)]
 
 
@@ -137,6 +143,7 @@ def detector_scans(
     result = []
     for number, members in groupby(units, key=lambda unit: unit[0]):
         data = simulate_scan(schedule, number, instrument)
-        result += observation_scans(data, (pixel for _, pixel in members), filters, nside)
+        scans = observation_scans(data, (pixel for _, pixel in members), filters, nside)
+        result += [replace(scan, group=number) for scan in scans] if filters.common_mode else scans
         data.clear()
     return result

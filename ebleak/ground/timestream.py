@@ -55,6 +55,9 @@ class TimestreamPipeline:
     def __init__(self, data: toast.Data, patch: Patch, filters: Filters) -> None:
         self.data = data
         self._filterbin = filterbin_operator(patch.nside, filters, tempfile.gettempdir())
+        self._common_mode = toast.ops.CommonModeFilter(
+            focalplane_key="stream", enabled=filters.common_mode
+        )
         binning = self._filterbin.binning
         toast.ops.BuildPixelDistribution(
             pixel_dist=binning.pixel_dist, pixel_pointing=binning.pixel_pointing, save_pointing=True
@@ -70,6 +73,7 @@ class TimestreamPipeline:
         for sky, observed in zip(maps, result, strict=True):
             self.data["sky"].data[self._place] = sky.reshape(-1, 2)
             toast.ops.ScanMap(map_key="sky", zero=True).apply(self.data)
+            self._common_mode.apply(self.data)
             self._filterbin.apply(self.data)
             observed[:] = self.data["filterbin_filtered_map"].data[self._place].ravel()
             for product in [key for key in self.data if key.startswith("filterbin_")]:

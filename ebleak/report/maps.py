@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ebleak.patch import Array, Patch
-from ebleak.report.style import View, method_label, panels
+from ebleak.report.style import View, panels
 
 UK = r"$\mu$K"
 
@@ -127,9 +127,10 @@ def residual_maps(view: View) -> Figure:
     """Residual B maps.
 
     The windowed B field that each method leaves of one pure-E sky, over the multipoles of the
-    bins used. Each panel has its own scale.
+    bins used. Each panel has its own scale. Fitted and crossed templates leave no one map.
     """
-    maps = [(method_label(name), view.results[f"maps/residual/{name}"]) for name in view.methods]
+    names = [name for name in view.methods if f"maps/residual/{name}" in view.results]
+    maps = [(view.label(name), view.results[f"maps/residual/{name}"]) for name in names]
     return _gallery(view, maps, shared=False)
 
 

@@ -5,6 +5,7 @@ import inspect
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import jinja2
@@ -18,14 +19,19 @@ from ebleak.errors import EbleakError
 from ebleak.formats.atomic import atomic_path, write_text
 from ebleak.formats.products import Product, read_product
 from ebleak.formats.text import read_text
-from ebleak.report import appendix, maps, spectra, tables
+from ebleak.report import appendix, constraints, maps, spectra, tables
 from ebleak.report.style import View, method_label
 from ebleak.study import folder as layout
 from ebleak.study.summary import FORMAT_VERSION, KINDS, summarise
 
 # A figure's file takes its function's name, and its title and caption the docstring.
 SECTIONS = {
-    "Results": (spectra.leakage_spectra, spectra.bb_spectra, spectra.sigma_r_histograms),
+    "Results": (
+        constraints.fitted_r,
+        spectra.leakage_spectra,
+        spectra.bb_spectra,
+        spectra.sigma_r_histograms,
+    ),
     "The experiment": (
         maps.hits,
         maps.filtered_maps,
@@ -68,19 +74,19 @@ class Drawn:
     png: str
 
 
-def _save(function: Callable[[View], Figure | None], view: View, folder: Path) -> str:
-    """Return a figure's PNG in base 64, or nothing if the figure does not apply."""
+def save_figure(draw: Callable[[], Figure | None], path: Path) -> bool:
+    """Save a figure under `path` with each of SUFFIXES, and say whether there was one."""
     with matplotlib.rc_context({"text.usetex": False, "figure.constrained_layout.use": False}):
-        figure = function(view)
+        figure = draw()
         if figure is None:
-            return ""
+            return False
         # Laying out once here spares each save a whole extra drawing.
         ConstrainedLayoutEngine().execute(figure)
         figure.set_layout_engine(None)
         for suffix in SUFFIXES:
-            with atomic_path(folder / f"{function.__name__}.{suffix}") as partial:
-                figure.savefig(partial, dpi=120)
-    return base64.b64encode((folder / f"{function.__name__}.png").read_bytes()).decode()
+            with atomic_path(path.with_suffix(f".{suffix}")) as unfinished:
+                figure.savefig(unfinished, dpi=120)
+    return True
 
 
 def draw_figures(
@@ -94,7 +100,9 @@ def draw_figures(
         raise EbleakError(f"cannot make {error.filename}: {error.strerror}.") from error
     listed = [(section, function) for section in SECTIONS for function in SECTIONS[section]]
     for number, (section, function) in list(enumerate(listed))[part]:
-        if image := _save(function, view, folder / layout.FIGURES):
+        path = folder / layout.FIGURES / f"{function.__name__}.png"
+        if save_figure(partial(function, view), path):
+            image = base64.b64encode(path.read_bytes()).decode()
             title, caption = (inspect.getdoc(function) or "\n\n").split("\n\n", 1)
             drawn.append(Drawn(number, section, function.__name__, title, caption, image))
     return drawn
@@ -116,7 +124,10 @@ def write_page(folder: Path, config: Config, summary: tables.Summary, figures: l
         figures=sorted(figures, key=lambda figure: figure.number),
         kinds={kind: tables.MEANINGS[kind] for kind in KINDS},
         cell_parts=tables.cell_parts,
-        method_label=method_label,
+        method_label=partial(method_label, config),
+        bound_cell=tables.bound_cell,
+        bound_note=tables.bound_note,
+        systematics=config.systematics,
     )
     write_text(folder / layout.REPORT, page)
 

@@ -15,7 +15,6 @@ from ebleak.report.style import (
     View,
     label,
     legend_above,
-    method_label,
     panels,
     scatter_bars,
 )
@@ -82,7 +81,7 @@ def transfer_functions(view: View) -> Figure:
     The share of BB power that survives filters and purification. Template subtraction has KS's.
     """
     figure, (axes,) = panels()
-    for method in ("ks", *view.config.matrix_methods):
+    for method in ("ks", *view.config.purifying_methods):
         axes.plot(view.ell, view.used(view.of(method, "transfer")), **view.line(method))
     label(axes, ELL, r"Transfer function $F_\ell^{BB}$", log=False)
     axes.set_ylim(bottom=0)
@@ -171,7 +170,7 @@ def recovery(view: View) -> Figure:
     figure, axes = panels(2)
     transfer_skies = view.config.simulations.transfer
     for panel, signal in zip(axes, ("lensing", "tensor"), strict=True):
-        for method in ("ks", *view.config.matrix_methods):
+        for method in ("ks", *view.config.purifying_methods):
             expected = view.of(method, f"expected_{signal}_bb")
             ratio = view.used(view.of(method, f"{signal}_bb") / expected)
             error = ratio.std(axis=0, ddof=1) * np.sqrt(1 / len(ratio) + 1 / transfer_skies)
@@ -198,7 +197,7 @@ def sigma_r_histograms(view: View) -> Figure:
             colour = view.colour(method)
             counts = np.histogram(own, edges)[0]
             panel.stairs(counts, edges, fill=True, color=colour, alpha=0.2)
-            panel.stairs(counts, edges, color=colour, lw=1.3, label=method_label(method))
+            panel.stairs(counts, edges, color=colour, lw=1.3, label=view.label(method))
             panel.axvline(np.median(own), color=colour, lw=1, ls="--")
         panel.set_title(view.case_title(name), fontsize=10)
         label(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from ebleak.config.schema import Config
 from ebleak.formats.products import Product
@@ -13,22 +14,27 @@ from ebleak.patch import Array, Patch
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 COLOURS = {"ks": "#D55E00", "planck": "#E69F00", "litebird": "#0072B2", "matrix": "#009E73"}
-SPARE_COLOURS = ("#CC79A7", "#56B4E9", "#332288", "#999933", "#882255", "#777777")
+COLOURS["resolvent"] = "#CC79A7"
+SPARE_COLOURS = ("#56B4E9", "#332288", "#999933", "#882255", "#777777")
 MARKERS = "osD^v<>PX*"
 LINES = ("--", ":", "-.")
 NAMES = {
     "ks": "KS only",
-    "planck": "KS + Planck-like",
-    "litebird": "KS + LiteBIRD-like",
     "matrix": "Matrix",
     "matrix_mc": "Matrix, Monte Carlo",
+    "resolvent": "Resolvent",
 }
+SATELLITES = {"planck": "Planck-like", "litebird": "LiteBIRD-like"}
+USES = {"subtract": "", "fit": ", fitted", "cross": ", crossed"}
 ELL = r"Multipole $\ell$"
 BB = r"$C_\ell^{BB}$ [$\mu$K$^2$]"
 
 
-def method_label(method: str) -> str:
+def method_label(config: Config, method: str) -> str:
     """Return a method's name for readers."""
+    if method in config.known_templates:
+        satellite, use = config.known_templates[method]
+        return f"KS + {SATELLITES.get(satellite, satellite)}{USES[use]}"
     return NAMES.get(method, f"KS + {method}")
 
 
@@ -63,6 +69,10 @@ class View:
         """Return one of a method's results."""
         return self.results[f"methods/{method}/{name}"]
 
+    def label(self, method: str) -> str:
+        """Return a method's name for readers."""
+        return method_label(self.config, method)
+
     def colour(self, method: str) -> str:
         """Return the one colour that a method has throughout."""
         others = [name for name in self.methods if name not in COLOURS]
@@ -75,7 +85,7 @@ class View:
             "color": self.colour(method),
             "marker": marker,
             "ms": 4,
-            "label": method_label(method),
+            "label": self.label(method),
         }
 
     def shifted_ell(self, method: str) -> Array:
@@ -105,6 +115,13 @@ def label(axes: Axes, x: str, y: str, *, log: bool = True, legend: bool = True) 
     axes.grid(alpha=0.25, lw=0.5)
     if legend:
         axes.legend(fontsize=8, framealpha=0.9)
+
+
+def plain_log_ticks(axes: Axes) -> None:
+    """Label a logarithmic y axis of a decade or two with plain numbers."""
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
 
 
 def legend_above(figure: Figure, axes: Axes) -> None:

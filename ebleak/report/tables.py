@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import textwrap
 from typing import Any
 
 from ebleak.study.summary import KINDS
@@ -15,13 +16,32 @@ MEANINGS = {
 }
 
 
+def _digits(value: float) -> int:
+    return max(0, 2 - math.floor(math.log10(value)))
+
+
+def bound_cell(summary: Summary, case: str) -> str:
+    """Return 1000 times the Fisher bound."""
+    value = 1e3 * summary["sigma_r_bound"][case]
+    return f"{value:.{_digits(value)}f}"
+
+
+def bound_note(summary: Summary) -> str:
+    """Return what the Fisher bound assumes, and its simulation error."""
+    return (
+        "The bound is the Fisher limit of the filtered map, good to "
+        f"{100 * max(summary['sigma_r_bound_error'].values()):.1f}%. It takes the noise as white "
+        "in the timestreams, at the simulated power, and knows of no systematic."
+    )
+
+
 def cell_parts(summary: Summary, case: str, method: str, kind: str) -> tuple[str, str, str, str]:
     """Return 1000 sigma(r), its distances up and down to the 68% limits, and the improvement.
 
     The distances are empty but for the `paper` kind, and the improvement is empty for KS.
     """
     value = 1e3 * summary["sigma_r"][case][method][kind]
-    digits = max(0, 2 - math.floor(math.log10(value)))
+    digits = _digits(value)
     up = down = ""
     if kind == "paper":
         low, high = (1e3 * end for end in summary["sigma_r_paper_interval"][case][method])
@@ -45,6 +65,8 @@ def text_table(summary: Summary) -> str:
     lines = ["sigma(r) x 1000, with the improvement over ks in brackets"]
     for kind in KINDS:
         rows = [["", *cases], *([m, *(cell(case, m, kind) for case in cases)] for m in methods)]
+        if kind == "empirical" and "sigma_r_bound" in summary:
+            rows.append(["(bound)", *(bound_cell(summary, case) for case in cases)])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines += ["", f"{kind}: {MEANINGS[kind]}"]
         lines += ["  " + "   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -53,6 +75,8 @@ def text_table(summary: Summary) -> str:
         "",
         f"With {summary['simulations']} simulations, `empirical` is good to {error:.0f}%.",
     ]
+    if "sigma_r_bound" in summary:
+        lines += textwrap.wrap(bound_note(summary), 100)
     return "\n".join(lines)
 
 

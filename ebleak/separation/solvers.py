@@ -1,4 +1,4 @@
-"""What each eigensolver needs, and the choice among them. Nothing heavy is imported here."""
+"""What each solver needs, and the choice among them. Nothing heavy is imported here."""
 
 from ebleak.errors import EbleakError
 
@@ -43,5 +43,27 @@ def choose_solver(
     raise EbleakError(
         f"matrix purification of {size} map values is out of reach: the solver "
         f'"{names[0]}" {obstacles[0]}. Lower Nside, shrink the patch, use more memory or nodes, '
-        "choose another solver, or subtract a template instead."
+        "choose another solver, or use the resolvent or a template instead."
+    )
+
+
+def resolvent_memory_gb(solver: str, size: int, coarse_modes: int) -> float:
+    """Return what a resolvent needs on all its ranks together, apart from R."""
+    if solver == "dense":
+        return 2.1 * 8 * size**2 / 1e9  # The covariance is held twice while it is transposed.
+    modes = min(coarse_modes, size // 2)
+    # The amplitudes of a coarse mode cover the full sky, about 27 for each mode on a small patch.
+    return (4 * size * modes + 16 * 27 * modes**2) / 1e9
+
+
+def choose_resolvent(asked: str, size: int, *, coarse_modes: int, memory_gb: float) -> str:
+    """Return "dense" or "iterative": the one asked for, or for "auto" the first that fits."""
+    for name in ("dense", "iterative") if asked == "auto" else (asked,):
+        need = resolvent_memory_gb(name, size, coarse_modes)
+        if need <= memory_gb and (name == "iterative" or size**2 <= INDEX_LIMIT):
+            return name
+    cure = "Solve it iteratively" if name == "dense" else "Use fewer coarse modes, or more memory"
+    raise EbleakError(
+        f"the {name} resolvent of {size} map values is out of reach: it needs {need:.3g} GB, where "
+        f"{memory_gb:.3g} GB are free for it, and dense blocks have 32-bit indices. {cure}."
     )

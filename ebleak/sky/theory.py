@@ -64,6 +64,12 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
     return np.exp(-ell * (ell + 1) * (fwhm_arcmin * ARCMIN) ** 2 / (16 * np.log(2)))
 
 
+def beam_ratio(fwhm_arcmin: float, factor: float, lmax: int) -> Array:
+    """Return B_l of a beam wider by `factor`, over that of this one."""
+    # A floor far below any signal keeps the ratio finite.
+    return np.maximum(gaussian_beam(fwhm_arcmin, lmax), 1e-100) ** (factor**2 - 1)
+
+
 def noise_spectrum(depth_uk_arcmin: float, ell_knee: float, slope: float, lmax: int) -> Array:
     """Return N_l = N_w (1 + (l / l_knee)^slope), with N_w the squared depth.
 

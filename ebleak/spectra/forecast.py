@@ -1,4 +1,4 @@
-"""The three forecasts of sigma(r) at r = 0.
+"""The three forecasts of sigma(r) at r = 0, and the fit of r.
 
 Band powers have shape (simulations, bins) and hold everything but the tensor signal: lensing,
 noise and leakage, with the transfer function undone.
@@ -37,6 +37,23 @@ def empirical(band_powers: Array, response: Array) -> float:
     correlation = np.atleast_2d(np.cov(band_powers / spread, rowvar=False))
     fisher = (response / spread) @ np.linalg.solve(correlation, response / spread)
     return float(fisher * (simulations - bins - 2) / (simulations - 1)) ** -0.5
+
+
+def fit_weights(band_powers: Array, response: Array) -> Array:
+    """Return, for each simulation, the weights with which its band powers give r.
+
+    They are C^-1 d / (d^T C^-1 d), with d the `response` and C the covariance of all the other
+    simulations, so that none is fitted with weights tuned to its own scatter.
+    """
+    count, spread = len(band_powers), band_powers.std(axis=0)
+    scaled = (band_powers - band_powers.mean(axis=0)) / spread
+    inverse = np.linalg.inv(scaled.T @ scaled)
+    # Sherman and Morrison's formula takes each simulation out of the sum.
+    own = scaled @ inverse
+    rest = (count - 1) / count - np.sum(own * scaled, axis=1)
+    weights = inverse @ (response / spread) + own * (own @ (response / spread) / rest)[:, None]
+    weights /= spread
+    return weights / (weights @ response)[:, None]
 
 
 def empirical_error(simulations: int, bins: int) -> float:

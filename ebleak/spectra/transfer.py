@@ -9,8 +9,9 @@ from ebleak.spectra.estimator import band_average
 MAX_ITERATIONS = 500
 
 
-def _per_multipole(per_bin: Array, edges: Array, lmax: int) -> Array:
-    return per_bin @ (band_average(edges, lmax) > 0)
+def _members(edges: Array, windows: Array) -> Array:
+    """Return which multipoles each bin holds, in the shape of the windows."""
+    return band_average(edges, windows.shape[1] - 1) > 0
 
 
 def transfer_function(measured: Array, spectrum: Array, windows: Array, edges: Array) -> Array:
@@ -21,7 +22,7 @@ def transfer_function(measured: Array, spectrum: Array, windows: Array, edges: A
     iteration taken on decoupled band powers, so each bin is scaled by its own response. The
     usual single scale, f_sky w_2, is far off for a pure-B estimator at low l.
     """
-    response = (windows * spectrum) @ (band_average(edges, spectrum.size - 1) > 0).T
+    response = (windows * spectrum) @ _members(edges, windows).T
     scale = np.abs(response).sum(axis=1)  # The absolute sum keeps steep spectra from diverging.
     transfer = np.ones(len(measured))
     for _ in range(MAX_ITERATIONS):
@@ -37,7 +38,7 @@ def transfer_function(measured: Array, spectrum: Array, windows: Array, edges: A
 
 def debiased_windows(windows: Array, transfer: Array, edges: Array) -> Array:
     """Return the band-power windows that hold once band powers are divided by `transfer`."""
-    return windows * _per_multipole(transfer, edges, windows.shape[1] - 1) / transfer[:, None]
+    return windows * (transfer @ _members(edges, windows)) / transfer[:, None]
 
 
 def subtract_mean_leakage(bb: Array, ee: Array, leaked_bb: Array, leaking_ee: Array) -> Array:

@@ -48,7 +48,7 @@ def mode_counts(experiment: Experiment, purification: Purification, skies: Rows)
             for name, maps in blocks.items()
         }
 
-    inputs = (skies.key, purification.modes.key, counts, experiment.config.edges)
+    inputs = (skies.key, purification.key, counts, experiment.config.edges)
     key = make_key("appendix", inputs, label="mode counts")
     rows = experiment.store.series(key, min(settings.simulations, skies.count), compute)
     means = {name: rows.read(name).mean(axis=0) for name in ("lensing", "e")}

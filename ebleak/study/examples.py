@@ -9,8 +9,9 @@ from ebleak.patch import Array
 from ebleak.study.experiment import Experiment
 from ebleak.study.methods import Method
 from ebleak.study.noise import GroundNoise, Shape, shape_of
-from ebleak.study.skies import draw_map, satellite_e
+from ebleak.study.skies import draw_map
 from ebleak.study.store import Rows
+from ebleak.study.templates import Mission
 from ebleak.transforms import multipoles
 
 
@@ -34,15 +35,17 @@ def example_maps(
     for name, level in experiment.config.noise.items():
         unit = noises[shape_of(level)].maps.read("maps", first)[0]
         maps[f"noise/{name}"] = level.depth_uk_arcmin * unit
-    for method in methods:
+    for method in (method for method in methods if method.use == "subtract"):
         rest = observed_e
         if method.templates:
             template = method.templates.read("template", first)[0]
             rest = observed_e - template
-            satellite = experiment.config.used_satellites[method.name]
-            alms = satellite_e(experiment, method.name, satellite, 0)
+        if method.name in experiment.config.used_satellites:
+            alms = Mission(experiment, method.name).e_modes(0)
             maps[f"satellite/{method.name}"] = np.array([transforms.scalar_field(a) for a in alms])
             maps[f"template/{method.name}"] = b_picture(template)
-        b_alm = experiment.estimator(method.kind).harmonics(method.treat(rest[None])[0])[-1]
+        # Rank 0 alone brings the map, so that an iterative solve is done once.
+        treated = experiment.comm.bcast(method.treat(rest[None][: experiment.comm.rank == 0]))
+        b_alm = experiment.estimator(method.kind).harmonics(treated[0])[-1]
         maps[f"residual/{method.name}"] = transforms.scalar_field(b_alm * in_band)
     return maps

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ebleak.config.schema import Config
+from ebleak.config.schema import Config, Mismatch, Subset
 from ebleak.formats.products import Product, as_bytes, as_text
 from ebleak.formats.text import read_text
 from ebleak.ground.operator import FactoredOperator
@@ -19,6 +19,7 @@ from ebleak.patch import Array, Patch
 from ebleak.sky.theory import Theory, gaussian_beam, planck_theory
 from ebleak.spectra.estimator import Estimator, Kind, apodise
 from ebleak.study.plan import make_plan
+from ebleak.study.progress import log
 from ebleak.study.resources import Resources
 from ebleak.study.sizes import estimate_sizes
 from ebleak.study.store import Store, make_key
@@ -43,12 +44,24 @@ class Experiment:
         aim = None if plan.file else (config.site, list(config.patches.items()))
         self.schedule_key = make_key("schedule", origin, aim)
         orders = (config.filters.poly_order, config.filters.ground_order)
+        common_mode = ["common mode"] * config.filters.common_mode
         self.scan_key = make_key(
-            "scan", self.schedule_key, config.instrument, orders, config.sky.nside
+            "scan", self.schedule_key, config.instrument, orders, config.sky.nside, *common_mode
         )
         self.window_key = make_key("window", self.scan_key, config.spectra.apodisation_deg)
         # What observed skies depend on. The route is here so that choosing one really runs it.
         self.sky_key = make_key("sky", self.scan_key, config.sky, self.seed, config.filters.route)
+        # These enter a key only where they are set, so that stored products keep their names.
+        self.subset = [config.subset] * (config.subset != Subset())
+        self.mismatch = [config.mismatch] * (config.mismatch != Mismatch())
+
+    def inherit(self, earlier: "Experiment") -> None:
+        """Take from a finished experiment what this one would make again, and free the rest."""
+        ground, *_ = (vars(earlier).pop(name, None) for name in ("ground", "model", "observe"))
+        if ground and (earlier.scan_key, earlier.seed) == (self.scan_key, self.seed):
+            self.ground = ground
+        if (earlier.window_key, earlier.config.edges) == (self.window_key, self.config.edges):
+            self._estimators = earlier._estimators
 
     def own(self, batch: range) -> range:
         """Return the realisations of a batch that are this rank's."""
@@ -92,11 +105,34 @@ class Experiment:
                 lambda: make_plan(config, estimate_sizes(config, schedule), self.resources),
                 self.comm,
             )
-            units = own_units(schedule, config.instrument, self.comm)
+            units = own_units(
+                schedule, config.instrument, self.comm, whole_scans=config.filters.common_mode
+            )
             nside = config.sky.nside
             scans = detector_scans(schedule, units, config.instrument, config.filters, nside)
             operator = FactoredOperator(scans, nside, self.comm)
             return NoiseSimulator(operator, units, schedule, config.instrument, self.seed)
+
+    @cached_property
+    def model(self) -> FactoredOperator:
+        """The analysis's R, for templates and purifications: the true one, or a subset's."""
+        ground, steps = self.ground, self.config.subset
+        if not self.subset:
+            return ground.operator
+        scans = [
+            scan
+            for scan, (number, pixel) in zip(ground.operator.scans, ground.units, strict=True)
+            if not (number % steps.scan_step or pixel % steps.pixel_step)
+        ]
+        with self.store.clock.stage("operator", "subset"):
+            model = FactoredOperator(scans, self.patch.nside, self.comm, patch=self.patch)
+        log.info(
+            "subset: %.1f%% of the samples; it misses %.1f%% of the pixels, and leaves them "
+            "unfiltered",
+            100 * model.hits.sum() / ground.operator.hits.sum(),
+            100 * np.mean(model.hits == 0),
+        )
+        return model
 
     @cached_property
     def coverage(self) -> Product:

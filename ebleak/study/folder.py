@@ -47,7 +47,8 @@ def _conflict(folder: Path, config: Config, schedule: str | None) -> str:
         taken = (*OUTPUTS, CONFIG, LOG, FIGURES, SCHEDULE)
         clashes = [name for name in taken if (folder / name).exists()]
         return f"files that a run would replace ({', '.join(clashes)})" if clashes else ""
-    if not (folder / CONFIG).exists() and not any((folder / PRODUCTS).iterdir()):
+    own = () if (folder / PRODUCTS).is_symlink() else (folder / PRODUCTS).iterdir()
+    if not any((folder / name).exists() for name in (CONFIG, RESULTS)) and not any(own):
         return ""  # A job died before it had written anything.
     try:
         stored = _stored_config(folder)
@@ -76,11 +77,30 @@ def _locked(folder: Path) -> Iterator[None]:
         yield
 
 
+def _unusable(folder: Path, error: OSError) -> EbleakError:
+    return EbleakError(f"cannot use {folder} for the run: {error.strerror}. Choose another --out.")
+
+
+@contextlib.contextmanager
+def claim_shared(folder: Path) -> Iterator[None]:
+    """Lock a folder whose products are to serve the runs in its subfolders."""
+    with contextlib.ExitStack() as stack:
+        try:
+            (folder / PRODUCTS).mkdir(parents=True, exist_ok=True)
+            stack.enter_context(_locked(folder))
+        except OSError as error:
+            raise _unusable(folder, error) from error
+        yield
+
+
 @contextlib.contextmanager
 def claim(
-    folder: Path, config: Config, figure_files: Sequence[str], *, overwrite: bool
+    folder: Path, config: Config, figure_files: Sequence[str], *, overwrite: bool, shared: bool
 ) -> Iterator[None]:
-    """Lock a folder for a run, which may be new, resumed or, with `overwrite`, a replacement."""
+    """Lock a folder for a run, which may be new, resumed or, with `overwrite`, a replacement.
+
+    If `shared`, its products are a link to those of the folder above.
+    """
     given = Path(config.schedule.file) if config.schedule.file else None
     with contextlib.ExitStack() as stack:
         try:
@@ -92,6 +112,8 @@ def claim(
                     f"{folder} holds {conflict}. Choose another --out, or add --overwrite, which "
                     "replaces the results and reuses the stages that did not change."
                 )
+            if shared and not (folder / PRODUCTS).exists():
+                (folder / PRODUCTS).symlink_to(Path("..", PRODUCTS))
             (folder / PRODUCTS).mkdir(exist_ok=True)
             stale = [*folder.glob(f"{PARTIAL_PREFIX}*"), *folder.glob(f"*/{PARTIAL_PREFIX}*")]
             if conflict:  # Old results must not stand beside the new config.
@@ -100,8 +122,6 @@ def claim(
             for path in stale:
                 path.unlink(missing_ok=True)
         except OSError as error:
-            raise EbleakError(
-                f"cannot use {folder} for the run: {error.strerror}. Choose another --out."
-            ) from error
+            raise _unusable(folder, error) from error
         write_text(folder / CONFIG, dump_config(config))
         yield

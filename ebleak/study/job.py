@@ -33,12 +33,19 @@ def run_job(
     *,
     overwrite: bool,
     begun: float,
-) -> None:
-    """Run or resume a study. `begun` is the job's start on the monotonic clock."""
+    shared: bool = False,
+    earlier: Experiment | None = None,
+) -> Experiment:
+    """Run or resume a study. `begun` is the job's start on the monotonic clock.
+
+    In a sweep the products are `shared`, and the `earlier` experiment hands on what it can.
+    """
     with contextlib.ExitStack() as stack:
 
         def enter() -> None:
-            stack.enter_context(layout.claim(folder, config, FIGURE_FILES, overwrite=overwrite))
+            stack.enter_context(
+                layout.claim(folder, config, FIGURE_FILES, overwrite=overwrite, shared=shared)
+            )
             stack.enter_context(logging_to(folder / layout.LOG))
 
         on_root(enter, comm)
@@ -47,6 +54,8 @@ def run_job(
         experiment = Experiment(
             config, Store(folder / layout.PRODUCTS, comm, clock, stop), resources
         )
+        if earlier:
+            experiment.inherit(earlier)
         schedule = experiment.schedule_text
         on_root(lambda: write_text(folder / layout.SCHEDULE, schedule), comm)
         patch = experiment.patch
@@ -74,3 +83,4 @@ def run_job(
             log.info("\n%s\n\nReport: %s", text_table(summary), folder / layout.REPORT)
 
         on_root(finish, comm)
+    return experiment

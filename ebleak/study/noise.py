@@ -27,10 +27,15 @@ def shape_of(noise: Noise) -> Shape:
 
 @dataclass(frozen=True)
 class GroundNoise:
-    """Filtered noise "maps" of one shape at a depth of 1 uK-arcmin, and what makes them."""
+    """Filtered noise "maps" of one shape at a depth of 1 uK-arcmin, and what makes them.
+
+    White timestreams of `white_net_uk_sqrt_s` would leave as much power, in the mean over bins
+    weighted by what each tells of r.
+    """
 
     calibration: Calibration
     maps: Rows
+    white_net_uk_sqrt_s: float
 
 
 def _trial_powers(experiment: Experiment) -> Rows:
@@ -76,10 +81,11 @@ def ground_noise(experiment: Experiment, transfer: Array, origin: Key) -> dict[S
         return (measured.read(name).mean(axis=0) / transfer)[..., used]
 
     atmosphere = mean("atmosphere") if config.atmosphere.share else None
-    result = {}
+    average, result = band_average(experiment.edges, lmax)[used], {}
+    modes, tensor = np.diff(experiment.edges**2)[used], average @ experiment.theory.bb_tensor
     for shape in dict.fromkeys(map(shape_of, config.noise.values())):
         names = ", ".join(name for name, level in config.noise.items() if shape_of(level) == shape)
-        target = (band_average(experiment.edges, lmax) @ noise_spectrum(1.0, *shape, lmax))[used]
+        target = average @ noise_spectrum(1.0, *shape, lmax)
         calibration = calibrate(target, mean("trials"), atmosphere, config.atmosphere.share)
         misfit = np.abs(calibration.band_powers / target - 1).max()
         if misfit > TOLERANCE:
@@ -92,5 +98,8 @@ def ground_noise(experiment: Experiment, transfer: Array, origin: Key) -> dict[S
             )
         fit = (measured.key, measured.count, origin, config.simulations.transfer, config.spectra)
         key = make_key("noise", fit, shape, config.atmosphere.share, label=names)
-        result[shape] = GroundNoise(calibration, _noise_maps(experiment, key, calibration))
+        information = modes * (tensor / calibration.band_powers) ** 2
+        white = np.average(calibration.band_powers / mean("trials")[0], weights=information)
+        maps = _noise_maps(experiment, key, calibration)
+        result[shape] = GroundNoise(calibration, maps, float(white) ** 0.5)
     return result

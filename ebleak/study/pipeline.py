@@ -7,33 +7,50 @@ import numpy as np
 from ebleak.config.checks import WITHOUT_KS
 from ebleak.config.schema import Config
 from ebleak.formats.products import Product
+from ebleak.spectra.combination import Powers
 from ebleak.study import appendix
+from ebleak.study.bound import fisher_bound
 from ebleak.study.examples import example_maps
 from ebleak.study.experiment import Experiment
 from ebleak.study.forecasts import Forecaster
-from ebleak.study.methods import Method, Transfer, component_powers, measure_transfer
+from ebleak.study.methods import (
+    Components,
+    Method,
+    Purifier,
+    Transfer,
+    component_powers,
+    measure_transfer,
+)
 from ebleak.study.noise import GroundNoise, Shape, ground_noise, shape_of
 from ebleak.study.progress import log
-from ebleak.study.purification import purification
-from ebleak.study.skies import leakage_templates, observed_skies, transfer_skies
+from ebleak.study.purification import Purification, purification
+from ebleak.study.resolvent import StudyResolvent
+from ebleak.study.skies import observed_foregrounds, observed_skies, transfer_skies
 from ebleak.study.store import Rows
+from ebleak.study.templates import Mission
 
 
 def _under(prefix: str, product: Product) -> Product:
     return {f"{prefix}/{name}": values for name, values in product.items()}
 
 
-def _methods(experiment: Experiment) -> dict[str, Method]:
-    config = experiment.config
-    methods = {"ks": Method("ks", "ks")}
-    for name in config.matrix_methods:  # First, while the least else is in memory.
-        methods[name] = Method(name, "purified", None, purification(experiment, name))
-    for name, satellite in config.used_satellites.items():
-        methods[name] = Method(name, "ks", leakage_templates(experiment, name, satellite))
-        if config.appendix.template_without_ks:
-            plain = dataclasses.replace(methods[name], name=name + WITHOUT_KS, kind="plain")
-            methods[plain.name] = plain
+def _template_methods(experiment: Experiment, *, modelled: bool = False) -> dict[str, Method]:
+    config, methods = experiment.config, {}
+    for name, (satellite, use) in config.template_methods.items():
+        mission = Mission(experiment, satellite, modelled)
+        templates = mission.split_templates() if use == "cross" else mission.wiener_templates()
+        methods[name] = Method(name, "ks", templates, use=use)
+        if config.appendix.template_without_ks and use == "subtract":
+            methods[name + WITHOUT_KS] = Method(name + WITHOUT_KS, "plain", templates)
     return methods
+
+
+def _methods(experiment: Experiment, modes: dict[str, Purification]) -> dict[str, Method]:
+    purifiers: dict[str, Purifier] = dict(modes)
+    if experiment.config.uses_resolvent:
+        purifiers["resolvent"] = StudyResolvent(experiment)
+    purified = {name: Method(name, "purified", None, own) for name, own in purifiers.items()}
+    return {"ks": Method("ks", "ks"), **purified, **_template_methods(experiment)}
 
 
 def _transfers(experiment: Experiment, methods: dict[str, Method]) -> dict[str, Transfer]:
@@ -73,10 +90,9 @@ def _noise_models(experiment: Experiment, noises: dict[Shape, GroundNoise]) -> P
     return result
 
 
-def _appendices(experiment: Experiment, methods: dict[str, Method], skies: Rows) -> Product:
+def _appendices(experiment: Experiment, modes: Purification | None, skies: Rows) -> Product:
     wanted = experiment.config.appendix
     result: Product = {}
-    modes = methods["matrix"].purification if "matrix" in methods else None
     if modes and wanted.eigenmodes:
         result |= _under("eigenmodes", appendix.eigenmodes(modes))
     if modes and wanted.mode_counts:
@@ -95,26 +111,42 @@ def run_stages(experiment: Experiment) -> Product:
     results = {"edges": experiment.edges, "window": experiment.window, **experiment.coverage}
     results |= _under("theory", dataclasses.asdict(experiment.theory))
 
-    methods = _methods(experiment)
+    # First, while the least else is in memory.
+    modes = {name: purification(experiment, name) for name in config.matrix_methods}
+    methods = _methods(experiment, modes)
     transfers = _transfers(experiment, methods)
     noises = ground_noise(experiment, transfers["ks"].values, transfers["ks"].key)
     skies, noise_maps = observed_skies(experiment), [noise.maps for noise in noises.values()]
+    residuals = observed_foregrounds(experiment) if config.foregrounds.residual else None
+    actual = Components(skies, noise_maps, residuals)
 
-    ee = component_powers(experiment, Method("EE", "ee"), skies, noise_maps)
+    # The simulations that an analysis would make. With no systematic they are the actual ones.
+    modelled, models = Components(skies, noise_maps), methods
+    if experiment.mismatch or experiment.subset:
+        modelled = Components(observed_skies(experiment, modelled=True), noise_maps)
+    if any(satellite.noise_maps for satellite in config.satellites.values()):
+        models = methods | _template_methods(experiment, modelled=True)
+
+    ee = Powers(component_powers(experiment, Method("EE", "ee"), actual))
     forecaster = Forecaster(experiment, list(noises), ee)
     for name, method in methods.items():
-        powers = component_powers(experiment, method, skies, noise_maps)
-        own = forecaster.results(powers, transfers[name])
-        if name in config.study.methods:
+        powers = model = Powers(component_powers(experiment, method, actual), method.use)
+        if (models[name], modelled) != (method, actual):
+            model = Powers(component_powers(experiment, models[name], modelled), method.use)
+        own = forecaster.results(powers, model, transfers[name])
+        if name in config.study.methods and method.use != "cross":
             _warn_of_negative_powers(config, name, own)
-        if method.templates and method.kind == "ks":
+        if method.templates and name in config.used_satellites:
             own["satellite_ee"] = method.templates.read("spectra").mean(axis=0)
-        if method.purification:
-            own["modes_kept"] = np.array(method.purification.kept)
-            own["residual"] = np.array(method.purification.residual)
+        if name in modes:
+            own["modes_kept"] = np.array(modes[name].kept)
+            own["residual"] = np.array(modes[name].residual)
         results |= _under(f"methods/{name}", own)
+    for name, case in config.cases.items() if config.bound.probes else ():
+        noise = noises[shape_of(config.noise[case.noise])]
+        results |= _under(f"bound/{name}", fisher_bound(experiment, name, case, noise))
 
     compared = [methods[name] for name in config.study.methods]
     results |= _under("maps", example_maps(experiment, compared, skies, noises))
     results |= _under("noise_model", _noise_models(experiment, noises))
-    return results | _under("appendix", _appendices(experiment, methods, skies))
+    return results | _under("appendix", _appendices(experiment, modes.get("matrix"), skies))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ebleak.config.schema import Config
 from ebleak.errors import EbleakError
-from ebleak.separation.solvers import DISTRIBUTED, solver_memory_gb
+from ebleak.separation.solvers import DISTRIBUTED, resolvent_memory_gb, solver_memory_gb
 from ebleak.study.resources import RANK_OVERHEAD_GB, Resources
 from ebleak.study.sizes import Sizes, estimate_sizes
 
@@ -25,6 +25,8 @@ SOLVER_COST = {
     "elpa": 1e-9,
     "krylovschur": 1e-8,
 }
+# Typical iterations of the resolvent and of the Fisher bound. They depend on the settings.
+RESOLVENT_ITERATIONS, BOUND_ITERATIONS = 150, 25
 
 
 @dataclass(frozen=True)
@@ -54,17 +56,25 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
     """Return each stage's time on cores like the reference's."""
     runs, extra, n = config.simulations, config.appendix, sizes.values
     ranks, lmax = job.ranks, 3 * config.sky.nside
-    satellites, matrices = len(config.used_satellites), len(config.matrix_methods)
+    satellites, matrices = len(config.template_methods), len(config.matrix_methods)
+    resolvent, purified = job.resolvent(config, n), len(config.purifying_methods)
     shapes = len({(level.ell_knee, level.slope) for level in config.noise.values()})
-    without_ks = satellites * extra.template_without_ks
+    without_ks = len(config.used_satellites) * extra.template_without_ks
+    # With a systematic, the analysis's own simulations are made beside the actual ones.
+    passes, foregrounds = 1 + bool(config.systematics), 2 * bool(config.foregrounds.residual)
 
     # Core-seconds for one map.
-    draw, transform = 5e-8 * lmax**2, 1e-3 + 8e-10 * sizes.rings * lmax**2
-    observe = 4e-10 * sizes.entries + 4e-8 * n
+    draw, transform = 5e-8 * lmax**2, 1e-3 + sizes.rings * lmax * (3e-10 * lmax + 1.5e-7)
+    observe = 4e-10 * sizes.entries + 4e-8 * n + 3e-9 * sizes.samples * config.filters.common_mode
     sky = (
         draw + transform + (1.5e-7 * sizes.samples if config.filters.route == "toast" else observe)
     )
     project = 1e-10 * n**2
+    iteration = 2 * (transform + observe)
+    purify = matrices * project + {
+        "dense": project,
+        "iterative": RESOLVENT_ITERATIONS * iteration,
+    }.get(resolvent, 0)
     noise = 2.3e-7 * sizes.fourier_samples + 3e-8 * sizes.samples
     estimator = 0.3 + 2e-8 * lmax**3
 
@@ -75,27 +85,37 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
         "theory": 11 / min(2, ranks * job.threads),
         "templates": satellites * (0.2 + runs.count * (sky + 3 * draw) / ranks),
         "transfer_skies": runs.transfer * sky / ranks,
-        "transfer": (1 + matrices + bool(without_ks)) * estimator
-        + runs.transfer
-        * (3 * transform + matrices * (transform + project) + 2 * transform * bool(without_ks))
-        / ranks,
+        "transfer": (1 + bool(purified) + bool(without_ks)) * estimator
+        + runs.transfer * ((3 + purified + 2 * bool(without_ks)) * transform + purify) / ranks,
         "calibration": 4 * runs.calibration * (noise + 6 * transform) / ranks,
         "noise": shapes * runs.count * noise / ranks,
-        "skies": 3 * runs.count * sky / ranks,
+        "skies": (3 * passes + foregrounds) * runs.count * sky / ranks,
         "spectra": estimator
         + 0.25 * len(config.study.methods)
         + runs.count
-        * (3 + shapes)
-        * ((4 + 3 * satellites + 2 * without_ks + matrices) * transform + matrices * project)
+        * (passes * (3 + shapes) + foregrounds)
+        * ((4 + 3 * satellites + 2 * without_ks + purified) * transform + purify)
         / ranks,
     }
     if config.filters.route == "petsc":
         seconds["assembly"] = 1e-7 * n**2
-    if matrices:
-        cores = ranks * job.threads / (1 if solver in DISTRIBUTED else job.nodes)
-        analytic = (2 * n * observe + 2e-7 * n**2) * ("matrix" in config.study.methods)
+    if config.bound.probes:
+        solves = len(config.cases) * config.bound.probes
+        seconds["bound"] = solves * BOUND_ITERATIONS * iteration / min(ranks, config.bound.probes)
+    if resolvent == "dense":
+        seconds["resolvent"] = 1e-8 * n**2 + 1.6e-11 * n**3 * job.nodes / (ranks * job.threads)
+    elif resolvent:
+        modes = min(config.resolvent.coarse_modes, n // 2)
+        seconds["resolvent"] = (
+            modes * (observe + 2e-7 * n + 2e-11 * modes * n + 3e-6 * modes) / ranks
+        )
+    if matrices or resolvent == "dense":
+        exact = "matrix" in config.study.methods or resolvent == "dense"
+        analytic = (2 * n * observe + 2e-7 * n**2) * exact
         draws = config.matrix.simulations_per_value * n * ("matrix_mc" in config.study.methods)
         seconds["covariance"] = (analytic + draws * (sky + project)) / ranks
+    if matrices:
+        cores = ranks * job.threads / (1 if solver in DISTRIBUTED else job.nodes)
         seconds["eigenmodes"] = matrices * (1 + 1e-7 * n**2 + SOLVER_COST[solver] * n**3 / cores)
     per_sky = 2 * len(extra.mode_counts) * (transform + project)
     per_sky += extra.plain_pseudo_cl * (3 * draw + 7 * transform)
@@ -106,7 +126,7 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
         )
     checks = sum(bool(value) for value in extra.model_dump().values())
     seconds["report"] = (
-        config.output.figures * (16 + 2 * len(config.cases) + 3 * checks) / min(ranks, 8)
+        config.output.figures * (18 + 2 * len(config.cases) + 3 * checks) / min(ranks, 8)
     )
     return {stage: value + 0.1 for stage, value in seconds.items()}
 
@@ -126,6 +146,10 @@ def _memory_gb(config: Config, sizes: Sizes, job: Resources, solver: str) -> tup
         # The others hold their rows of the covariance twice over, and let them go before the solve.
         other = max(other, 2 * 8 * n**2 / 1e9 / ranks)
         first = max(other, solver_memory_gb(solver, n))
+    if resolvent := job.resolvent(config, n):
+        need = resolvent_memory_gb(resolvent, n, config.resolvent.coarse_modes)
+        other = max(other, need / ranks)
+        first = max(first, other, need / 2 * (resolvent == "dense"))  # Rank 0 holds the factor.
     return base + first, base + other
 
 
@@ -162,6 +186,7 @@ def describe_plan(config: Config, job: Resources) -> str:
         f"Observation matrix: {sizes.entries:.3g} entries in factors",
         f"Spectra: {bins} bins, {config.simulations.count} simulations",
         f"Eigensolver: {plan.solver or 'none needed'}",
+        f"Resolvent: {job.resolvent(config, sizes.values) or 'none needed'}",
         f"Peak memory: {plan.first_rank_gb:.1f} GB on rank 0"
         + f", {plan.other_rank_gb:.1f} GB on each other rank" * (job.ranks > 1),
         "Seconds per stage, with nothing reused:",

@@ -18,7 +18,7 @@ from ebleak.sky.realisations import gaussian_alm, stream
 from ebleak.study.experiment import Experiment
 from ebleak.study.progress import log
 from ebleak.study.skies import observe_each
-from ebleak.study.store import Rows, make_key
+from ebleak.study.store import Key, Rows, make_key
 
 Progress = Callable[[float], None]
 
@@ -35,6 +35,11 @@ class Purification:
     comm: Comm
     _vectors: Array | None = field(default=None, repr=False)
 
+    @property
+    def key(self) -> Key:
+        """What the result depends on."""
+        return self.modes.key
+
     def apply(self, maps: Array, count: int | None = None) -> Array:
         """Purify this rank's maps with the modes kept, or the first `count`. Collective."""
         own = share(self.modes.count, self.comm)
@@ -44,14 +49,14 @@ class Purification:
         return apply_summed(lambda block: purify(block, vectors, self.window), maps, self.comm)
 
 
-def _observed_e_covariance(experiment: Experiment, method: str) -> Rows:
+def observed_e_covariance(experiment: Experiment, method: str) -> Rows:
     """Return C_E. The study's two streams a pixel make every problem paired, so C_B follows."""
     patch, window, comm = experiment.patch, experiment.window, experiment.comm
     draws = max(1, round(experiment.config.matrix.simulations_per_value * patch.size))
     spectrum = purification_spectrum(patch.lmax)
 
     def analytic(progress: Progress) -> tuple[Array, Product]:
-        operator = experiment.ground.operator
+        operator = experiment.model
         both = analytic_covariances(operator, patch, window, comm, paired=True, progress=progress)
         return both.e, {}
 
@@ -61,12 +66,12 @@ def _observed_e_covariance(experiment: Experiment, method: str) -> Rows:
 
     def sampled(progress: Progress) -> tuple[Array, Product]:
         def simulate(batch: range) -> Array:
-            return np.repeat(window, 2) * observe_each(experiment, draw, batch)
+            return np.repeat(window, 2) * observe_each(experiment, draw, batch, modelled=True)
 
         return sampled_covariance(simulate, range(draws), patch.size, comm, progress=progress), {}
 
     sampling = (experiment.seed, draws) if method == "matrix_mc" else None
-    key = make_key("covariance", experiment.window_key, sampling, label=method)
+    key = make_key("covariance", experiment.window_key, sampling, *experiment.subset, label=method)
     return experiment.store.matrix(key, sampled if sampling else analytic)[0]
 
 
@@ -86,7 +91,7 @@ def purification(experiment: Experiment, method: str) -> Purification:
     settings, comm, size = experiment.config.matrix, experiment.comm, experiment.patch.size
     at_least = max(experiment.config.appendix.mode_counts, default=0) * (method == "matrix")
     solver = _solver(experiment)
-    covariance = _observed_e_covariance(experiment, method)
+    covariance = observed_e_covariance(experiment, method)
 
     def compute(progress: Progress) -> tuple[Array, Product]:
         log.info("eigenmodes (%s): solving for %d values with %s", method, size, solver)

@@ -1,21 +1,22 @@
-"""Stages that draw skies and satellite data, and observe them. Each component stays apart."""
+"""Stages that draw skies and observe them. Each component stays apart."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from ebleak.config.schema import Satellite
+from ebleak.config.schema import Mismatch
 from ebleak.formats.products import Product
-from ebleak.patch import Array
-from ebleak.separation.template import wiener_e, wiener_weights
+from ebleak.patch import Array, as_real
+from ebleak.sky import foregrounds
 from ebleak.sky.realisations import correlated_te, gaussian_alm, stream
-from ebleak.sky.theory import noise_spectrum
-from ebleak.spectra.estimator import cross_spectra
+from ebleak.sky.theory import beam_ratio, gaussian_beam
 from ebleak.study.experiment import Experiment
-from ebleak.study.store import Rows, make_key
+from ebleak.study.store import Key, Rows, make_key
+from ebleak.transforms import multipoles
 
 SIGNALS = ("e", "lensing", "tensor")
+MATCHED = Mismatch()
 
 
 def draw_te(experiment: Experiment, realisation: int) -> tuple[Array, Array]:
@@ -23,71 +24,85 @@ def draw_te(experiment: Experiment, realisation: int) -> tuple[Array, Array]:
     return correlated_te(experiment.theory, stream(experiment.seed, "te", realisation))
 
 
-def draw_map(experiment: Experiment, component: str, realisation: int) -> Array:
-    """Return the unfiltered map of one of SIGNALS, or of a "transfer" sky of lensing B modes."""
+def _coefficients(
+    experiment: Experiment, component: str, realisation: int
+) -> tuple[Array, complex]:
+    """Return rows of coefficients, and the factor on Q + iU: 1 if E comes first, i if B does."""
     if component == "e":
-        return experiment.transforms.e_map(draw_te(experiment, realisation)[1])
-    theory = experiment.theory
+        return draw_te(experiment, realisation)[1][None], 1
+    config, theory, lmax = experiment.config, experiment.theory, experiment.patch.lmax
+    rng = stream(experiment.seed, component, realisation)
+    if component in foregrounds.COMPONENTS:
+        bb = foregrounds.unit_spectrum(getattr(config.foregrounds, f"{component}_slope"), lmax)
+        bb *= gaussian_beam(config.sky.fwhm_arcmin, lmax) ** 2
+        return np.array([gaussian_alm(x, rng) for x in (config.foregrounds.ee_over_bb * bb, bb)]), 1
     spectrum = theory.bb_tensor if component == "tensor" else theory.bb_lensing
-    alm = gaussian_alm(spectrum, stream(experiment.seed, component, realisation))
-    return experiment.transforms.b_map(alm)
+    return gaussian_alm(spectrum, rng)[None], 1j
 
 
-def observe_each(experiment: Experiment, draw: Callable[[int], Array], batch: range) -> Array:
-    """Return the observed maps of this rank's realisations of a batch. Collective."""
+def draw_map(
+    experiment: Experiment, component: str, realisation: int, mismatch: Mismatch = MATCHED
+) -> Array:
+    """Return the unfiltered map of one of SIGNALS, a foreground, or a "transfer" sky of lensing."""
+    alms, turn = _coefficients(experiment, component, realisation)
+    if mismatch.beam != 1:
+        lmax = experiment.patch.lmax
+        alms *= beam_ratio(experiment.config.sky.fwhm_arcmin, mismatch.beam, lmax)[multipoles(lmax)]
+    factor = turn * mismatch.gain * np.exp(2j * np.radians(mismatch.angle_deg))
+    return as_real(factor * experiment.transforms.spin_field(alms, 2))
+
+
+def observe_each(
+    experiment: Experiment, draw: Callable[[int], Array], batch: range, *, modelled: bool = False
+) -> Array:
+    """Return the observed maps of this rank's realisations of a batch. Collective.
+
+    If `modelled`, they go through the analysis's observation matrix, which may be a subset's.
+    """
     maps = [draw(realisation) for realisation in experiment.own(batch)]
-    return experiment.observe(np.reshape(maps, (len(maps), experiment.patch.size)))
+    observe = experiment.model.apply if modelled and experiment.subset else experiment.observe
+    return observe(np.reshape(maps, (len(maps), experiment.patch.size)))
 
 
-def _observed(experiment: Experiment, stage: str, components: tuple[str, ...], count: int) -> Rows:
+def _observed(
+    experiment: Experiment, key: Key, components: tuple[str, ...], *, modelled: bool
+) -> Rows:
+    mismatch = MATCHED if modelled else experiment.config.mismatch
+
     def compute(batch: range) -> Product:
+        draw = partial(draw_map, experiment, mismatch=mismatch)
         return {
-            name: observe_each(experiment, partial(draw_map, experiment, name), batch)
+            name: observe_each(experiment, partial(draw, name), batch, modelled=modelled)
             for name in components
         }
 
-    return experiment.store.series(make_key(stage, experiment.sky_key), count, compute)
+    return experiment.store.series(key, experiment.config.simulations.count, compute)
 
 
-def observed_skies(experiment: Experiment) -> Rows:
-    """Return the filtered maps of SIGNALS: E, all of the lensing B, and tensor B for r = 1."""
-    return _observed(experiment, "skies", SIGNALS, experiment.config.simulations.count)
+def observed_skies(experiment: Experiment, *, modelled: bool = False) -> Rows:
+    """Return the filtered maps of SIGNALS: E, all of the lensing B, and tensor B for r = 1.
+
+    They are the experiment's, or if `modelled` what the analysis takes them to be.
+    """
+    departures = experiment.subset if modelled else experiment.mismatch
+    key = make_key("skies", experiment.sky_key, *departures)
+    return _observed(experiment, key, SIGNALS, modelled=modelled)
+
+
+def observed_foregrounds(experiment: Experiment) -> Rows:
+    """Return the filtered maps of each foreground, with its `unit_spectrum` in BB."""
+    settings = experiment.config.foregrounds
+    shapes = (settings.dust_slope, settings.synchrotron_slope, settings.ee_over_bb)
+    key = make_key("foregrounds", experiment.sky_key, shapes, *experiment.mismatch)
+    return _observed(experiment, key, foregrounds.COMPONENTS, modelled=False)
 
 
 def transfer_skies(experiment: Experiment) -> Rows:
     """Return the filtered B-only maps, "transfer", from which transfer functions are made."""
-    count = experiment.config.simulations.transfer
-    return _observed(experiment, "transfer_skies", ("transfer",), count)
-
-
-def satellite_e(experiment: Experiment, name: str, satellite: Satellite, realisation: int) -> Array:
-    """Return the E coefficients of the sky, of the satellite's map, and of its Wiener estimate."""
-    lmax = experiment.patch.lmax
-    noises = [
-        noise_spectrum(part.depth_uk_arcmin, part.ell_knee, part.slope, lmax)
-        for part in (satellite.temperature, satellite.polarisation)
-    ]
-    rng = stream(experiment.seed, f"satellite {name}", realisation)
-    t_alm, e_alm = draw_te(experiment, realisation)
-    noisy_t, noisy_e = t_alm + gaussian_alm(noises[0], rng), e_alm + gaussian_alm(noises[1], rng)
-    weights = wiener_weights(experiment.theory, *noises)
-    return np.array([e_alm, noisy_e, wiener_e(noisy_t, noisy_e, weights)])
-
-
-def leakage_templates(experiment: Experiment, name: str, satellite: Satellite) -> Rows:
-    """Return each sky's observed "template", and the full-sky "spectra" of `satellite_e`."""
-    lmax = experiment.patch.lmax
 
     def compute(batch: range) -> Product:
-        spectra = []
+        draw = partial(draw_map, experiment, "transfer")
+        return {"transfer": observe_each(experiment, draw, batch)}
 
-        def draw(realisation: int) -> Array:
-            alms = satellite_e(experiment, name, satellite, realisation)
-            spectra.append(np.einsum("iil->il", cross_spectra(alms, lmax)))
-            return experiment.transforms.e_map(alms[2])
-
-        templates = observe_each(experiment, draw, batch)
-        return {"template": templates, "spectra": np.reshape(spectra, (len(spectra), 3, lmax + 1))}
-
-    key = make_key("templates", experiment.sky_key, name, satellite, label=name)
-    return experiment.store.series(key, experiment.config.simulations.count, compute)
+    key = make_key("transfer_skies", experiment.sky_key)
+    return experiment.store.series(key, experiment.config.simulations.transfer, compute)

@@ -6,7 +6,7 @@ one that fails its checksum is computed again.
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -66,21 +66,23 @@ class Rows:
         """Return the file of one span of rows."""
         return self.folder / f"{self.key}.{span.start}-{span.stop}.h5"
 
+    def read_each(self, names: Sequence[str], rows: range) -> list[Array]:
+        """Return some consecutive rows of several arrays."""
+        spans = [s for s in self.spans if s.start < rows.stop and rows.start < s.stop]
+        results: list[Array] = []
+        for span in spans or self.spans[:1]:
+            product = read_product(self.path(span))
+            results = results or [np.empty((len(rows), *product[n].shape[1:])) for n in names]
+            low, high = max(span.start, rows.start), min(span.stop, rows.stop)
+            for name, result in zip(names, results, strict=True):
+                if low < high:
+                    part = product[name][low - span.start : high - span.start]
+                    result[low - rows.start : high - rows.start] = part
+        return results
+
     def read(self, name: str, rows: range | None = None) -> Array:
         """Return some consecutive rows of one array, or all of them."""
-        rows = range(self.count) if rows is None else rows
-        spans = [s for s in self.spans if s.start < rows.stop and rows.start < s.stop]
-        result = None
-        for span in spans or self.spans[:1]:
-            part = read_product(self.path(span))[name]
-            if result is None:
-                result = np.empty((len(rows), *part.shape[1:]))
-            low, high = max(span.start, rows.start), min(span.stop, rows.stop)
-            if low < high:
-                part = part[low - span.start : high - span.start]
-                result[low - rows.start : high - rows.start] = part
-        assert result is not None
-        return result
+        return self.read_each([name], range(self.count) if rows is None else rows)[0]
 
 
 def _sound(path: Path) -> Product | None:

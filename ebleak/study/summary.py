@@ -8,6 +8,8 @@ from ebleak import __version__
 from ebleak.config.checks import WITHOUT_KS
 from ebleak.config.schema import Config
 from ebleak.formats.products import Product
+from ebleak.patch import Array
+from ebleak.spectra.bound import bound_from
 from ebleak.spectra.forecast import empirical_error
 
 FORMAT_VERSION = 1
@@ -34,6 +36,14 @@ def summarise(config: Config, results: Product) -> dict[str, Any]:
     def improvement(case: str, method: str) -> dict[str, float]:
         own, baseline = sigma_r(case, method), sigma_r(case, "ks")
         return {kind: 100 * (1 - own[kind] / baseline[kind]) for kind in KINDS}
+
+    def r_fit(case: str, method: str) -> dict[str, list[float]]:
+        def own(name: str) -> Array:
+            return results[f"methods/{method}/cases/{case}/r/{name}"]
+
+        fits = {"mean": own("fitted").mean(axis=1), "scatter": own("fitted").std(axis=1, ddof=1)}
+        fits |= {name: own(name) for name in ("injected", "mean_error", "empirical")}
+        return {name: values.tolist() for name, values in fits.items()}
 
     def table(cell: Any, names: list[str] = methods) -> dict[str, dict[str, Any]]:
         return {case: {name: cell(case, name) for name in names} for case in config.cases}
@@ -64,6 +74,17 @@ def summarise(config: Config, results: Product) -> dict[str, Any]:
         ),
         "improvement_percent": table(improvement),
     }
+    # Results stored by the first release have neither fits nor bounds.
+    first = next(iter(config.cases))
+    if f"methods/ks/cases/{first}/r/fitted" in results:
+        summary["r_fit"] = table(r_fit)
+    if f"bound/{first}/fisher" in results:
+        bounds = {case: bound_from(results[f"bound/{case}/fisher"]) for case in config.cases}
+        summary["sigma_r_bound"] = {case: value for case, (value, _) in bounds.items()}
+        summary["sigma_r_bound_error"] = {case: error for case, (_, error) in bounds.items()}
+        summary["sigma_r_bound_net_uk_sqrt_s"] = {
+            case: float(results[f"bound/{case}/net_uk_sqrt_s"]) for case in config.cases
+        }
     if config.appendix.template_without_ks:
         # The plain estimator's band powers can be negative, and the other kinds divide by them.
         summary["sigma_r_without_ks"] = table(

@@ -37,7 +37,8 @@ def test_the_reference_page_is_the_schemas():
 
 def test_the_defaults_are_the_papers_study():
     paper = load_config(ROOT / "configs" / "paper.toml")
-    ignored = {"study": {"title"}, "appendix": True}
+    ignored = {"study": {"title", "methods"}, "appendix": True}
+    assert paper.study.methods == [*Config().study.methods, "resolvent"]
     assert paper.model_dump(exclude=ignored) == Config().model_dump(exclude=ignored)
     assert paper.edges[paper.used_bins] == list(range(40, 248, 16))
 

@@ -78,7 +78,13 @@ def test_atmosphere_is_red_shared_by_detectors_and_independent_of_who_simulates_
         detector_scans(schedule, units, instrument, Filters(), 32), 32, MPI.COMM_SELF
     )
     seen, filter_and_bin = [], operator.filter_and_bin
-    operator.filter_and_bin = lambda *given: seen.append(given[1]) or filter_and_bin(*given)
+    
+    def watched(timestreams):
+        given = list(timestreams)
+        seen.extend(streams for _, streams in given)
+        return filter_and_bin(given)
+
+    operator.filter_and_bin = watched
 
     def simulate(count, realisations):
         simulator = NoiseSimulator(operator, units[:count], schedule, instrument, seed=1)

@@ -10,7 +10,7 @@ LATER = " 2025-01-01 19:54:50 2025-01-01 20:47:05 0.00 south 112.19 135.64 30.80
 CONFIG = """
 [study]
 title = "<script>alert(1)</script> & $x_$"
-methods = ["ks", "planck", "litebird", "matrix", "matrix_mc", "my_probe"]
+methods = ["ks", "planck", "litebird", "matrix", "matrix_mc", "resolvent", "my_probe"]
 [simulations]
 count = 37
 transfer = 41
@@ -29,6 +29,8 @@ temperature = { depth_uk_arcmin = 10 }
 polarisation = { depth_uk_arcmin = 12, ell_knee = 20, slope = -1 }
 [matrix]
 simulations_per_value = 2
+[bound]
+probes = 5
 [spectra]
 apodisation_deg = 8
 bin_width = 12

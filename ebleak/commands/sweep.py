@@ -1,0 +1,68 @@
+"""Run a study for each value of one key, and plot sigma(r) and the bias on r.
+
+Stages that do not depend on the key are run once. Start it under mpirun or srun to use several
+ranks. The same command resumes it.
+"""
+
+import argparse
+import re
+from pathlib import Path
+
+from ebleak.commands.options import add_overrides
+from ebleak.errors import EbleakError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    # argparse would take a value such as -1e-3 for an option.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    parser.add_argument("config", type=Path, help="a TOML file; `ebleak init demo` prints one")
+    parser.add_argument("key", metavar="SECTION.KEY", help="such as mismatch.gain")
+    parser.add_argument("values", nargs="+", metavar="VALUE", help="each as --set would take it")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="holds a run for each value (default: runs/ and the config's name, with -sweep)",
+    )
+    add_overrides(parser, "override other settings of the config")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace runs and tables made with other settings"
+    )
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    """Run the command."""
+    from mpi4py import MPI
+
+    from ebleak.config.load import load_config, parse_value
+    from ebleak.config.schema import Config
+    from ebleak.parallel.cores import from_root
+    from ebleak.parallel.failure import StopRequest, whole_job
+    from ebleak.study.resources import Resources
+
+    key, texts = arguments.key, arguments.values
+
+    def load_all() -> list[Config]:
+        if not re.fullmatch(r"[\w-]+(\.[\w-]+)*", key, re.ASCII):
+            raise EbleakError(
+                f"{key!r} is no key. Give the key and then its values, as in: mismatch.gain 1 1.02"
+            )
+        configs = [load_config(arguments.config, [*arguments.set, f"{key}={t}"]) for t in texts]
+        for number, config in enumerate(configs):
+            if config in configs[:number]:
+                raise EbleakError(f"{key} takes the value {texts[number]} twice. Remove one.")
+        return configs
+
+    comm = MPI.COMM_WORLD
+    stop = StopRequest(comm)
+    with whole_job(comm), stop.listening():
+        configs = from_root(load_all, comm)
+        resources = [Resources.of_job(config, comm) for config in configs]
+
+        # numpy and the rest load only now, with the thread limits set and every config known good.
+        from ebleak.study.sweep import Point, run_sweep
+
+        points = list(map(Point, texts, map(parse_value, texts), configs, resources))
+        folder = arguments.out or Path("runs", f"{arguments.config.stem}-sweep")
+        run_sweep(key, points, folder, comm, stop, overwrite=arguments.overwrite)

@@ -1,0 +1,28 @@
+"""The files of a satellite's noise simulations."""
+
+import glob
+from pathlib import Path
+
+from ebleak.config.schema import Config
+from ebleak.errors import EbleakError
+
+
+def noise_files(config: Config, name: str) -> list[Path]:
+    """Return the files that a study reads for a satellite, or none if its noise is drawn.
+
+    The first `simulations.count` are the missions' noise. The cross estimator takes as many again
+    for the differences of their halves.
+    """
+    pattern = config.known_satellites[name].noise_maps
+    if not pattern:
+        return []
+    # Path.glob takes no absolute pattern.
+    paths = sorted(Path(found) for found in glob.glob(pattern))  # noqa: PTH207
+    each = 2 if (name, "cross") in config.template_methods.values() else 1
+    if len(paths) < each * config.simulations.count:
+        raise EbleakError(
+            f"satellites.{name}.noise_maps = {pattern!r} matches {len(paths)} files, and "
+            f"{config.simulations.count} simulations need {each} each. Correct the pattern, or "
+            "lower simulations.count."
+        )
+    return paths[: each * config.simulations.count]

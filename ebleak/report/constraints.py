@@ -1,0 +1,99 @@
+"""Figures of what each method says of r: for one run, and across a sweep."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ebleak.config.schema import Config
+from ebleak.report.style import View, label, legend_above, panels, plain_log_ticks
+from ebleak.report.tables import Summary
+from ebleak.study.summary import summarise
+
+BOUND: dict[str, Any] = {"color": "k", "ls": "--", "lw": 1}
+SIGMA = r"Empirical $\sigma(r) \times 10^3$"
+
+
+def fitted_r(view: View) -> Figure | None:
+    """sigma(r), and r fitted in each simulation.
+
+    The empirical sigma(r) beside the Fisher bound; the scatter of the fits over that sigma(r), at
+    r = 0 (filled) and 0.01 (open); and the bias of their mean. Bars are simulation errors. The fit
+    knows of no mismatch, foreground or noise file, and trusts a subset's matrix.
+    """
+    summary = summarise(view.config, view.results)
+    if "r_fit" not in summary:
+        return None
+    cases, error = list(view.config.cases), summary["sigma_r_empirical_error"]
+    figure, axes = panels(4)
+    places, step = np.arange(len(cases)), 0.8 / len(view.methods)
+    for number, method in enumerate(view.methods):
+        x, style = places + (number + 0.5) * step - 0.4, view.line(method) | {"ls": "", "lw": 1}
+        fits = [summary["r_fit"][case][method] for case in cases]
+        own = {key: np.array([fit[key] for fit in fits]).T for key in fits[0]}
+        sigma, ratio = 1e3 * own["empirical"][0], own["scatter"] / own["empirical"]
+        axes[0].errorbar(x, sigma, error * sigma, **style)
+        axes[1].plot(x, ratio[0], **style)
+        axes[1].plot(x, ratio[1], mfc="none", **style)
+        bias = own["mean"] - own["injected"]
+        for panel, mean, bar in zip(axes[2:], bias, own["mean_error"], strict=True):
+            panel.errorbar(x, 1e3 * mean, 1e3 * bar, **style)
+    if bounds := summary.get("sigma_r_bound"):
+        levels = [1e3 * bounds[case] for case in cases]
+        axes[0].hlines(levels, places - 0.45, places + 0.45, label="Fisher bound", **BOUND)
+    axes[1].axhspan(1 - error, 1 + error, color="0.9", zorder=0)
+    axes[1].axhline(1, color="0.3", lw=1)
+    names = [SIGMA, r"Scatter of fitted $r$ / empirical $\sigma(r)$"]
+    for panel, r in zip(axes[2:], own["injected"][:, 0], strict=True):
+        panel.axhline(0, color="0.3", lw=1)
+        names.append(rf"Bias on $r \times 10^3$, at $r = {r:g}$")
+    for panel, name in zip(axes, names, strict=True):
+        label(panel, "", name, log=name == SIGMA, legend=False)
+        panel.set_xticks(places, cases)
+    plain_log_ticks(axes[0])
+    legend_above(figure, axes[0])
+    return figure
+
+
+def sweep_figure(
+    key: str, texts: Sequence[str], values: Sequence[Any], runs: Sequence[tuple[Config, Summary]]
+) -> Figure:
+    """Return sigma(r) and the bias on r = 0 against the values of a key, in a column per case."""
+    numeric = all(type(value) in (int, float) for value in values)
+    x = np.array(values if numeric else range(len(values)), dtype=float)
+    summaries = [summary for _, summary in runs]
+    cases = list(dict.fromkeys(case for summary in summaries for case in summary["sigma_r"]))
+    methods = list(dict.fromkeys(name for summary in summaries for name in summary["transfer"]))
+    config = runs[0][0]
+    study = config.study.model_copy(update={"methods": methods})
+    view = View(config.model_copy(update={"study": study}), {})
+
+    figure = Figure(figsize=(max(6.8, 3.4 * len(cases)), 6.4), layout="constrained")
+    grid = figure.subplots(2, len(cases), sharex=True, squeeze=False)
+    for (top, bottom), case in zip(grid.T, cases, strict=True):
+        order = [i for i in np.argsort(x) if case in summaries[i]["r_fit"]]
+        for method in methods:
+            own = [i for i in order if method in summaries[i]["r_fit"][case]]
+            sigma, bias, error = (
+                np.array([1e3 * summaries[i]["r_fit"][case][method][name][0] for i in own])
+                for name in ("empirical", "mean", "mean_error")
+            )
+            top.plot(x[own], sigma, lw=1, **view.line(method))
+            bottom.errorbar(x[own], bias, error, lw=1, **view.line(method))
+        bounds = [1e3 * summaries[i].get("sigma_r_bound", {}).get(case, np.nan) for i in order]
+        if np.isfinite(bounds).any():
+            top.plot(x[order], bounds, label="Fisher bound", **BOUND)
+        top.set_title(case, fontsize=10)
+        bottom.axhline(0, color="0.3", lw=1, zorder=0)
+        label(top, "", SIGMA, legend=False)
+        plain_log_ticks(top)
+        label(bottom, "", r"Bias on $r \times 10^3$, at $r = 0$", log=False, legend=False)
+        bottom.set_xlabel(key, parse_math=False)
+        if not numeric:
+            short = [text if len(text) <= 16 else f"...{text[-13:]}" for text in texts]
+            bottom.set_xticks(x, short, parse_math=False, fontsize=8)
+        elif x.min() > 0 and x.max() >= 30 * x.min():
+            bottom.set_xscale("log")
+    legend_above(figure, grid[0, 0])
+    return figure

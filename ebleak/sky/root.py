@@ -1,0 +1,50 @@
+"""The sky's pixel covariance as C = G G^T, with G applied by spherical harmonic transforms."""
+
+import numpy as np
+
+from ebleak.patch import Array, Patch, as_complex
+from ebleak.transforms import Transforms, multipoles
+
+
+class CovarianceRoot:
+    """G for a sky with the spectrum EE, or EE and BB, whose length sets the band limit.
+
+    G takes `size` real amplitudes of unit variance to a map. They are the real and imaginary
+    parts of the coefficients; the imaginary parts at m = 0 have no effect.
+    """
+
+    def __init__(self, patch: Patch, *spectra: Array) -> None:
+        lmax = spectra[0].size - 1
+        ell = multipoles(lmax)
+        self._patch, self._transforms = patch, Transforms(patch, lmax)
+        self._power = np.array(spectra)[:, ell]
+        partners = np.where(np.arange(ell.size) <= lmax, 1, 2)  # Each m > 0 stands for -m too.
+        self._forward = np.sqrt(self._power / partners)
+        self._backward = np.sqrt(self._power * partners) / patch.pixel_area
+        self.size = 2 * self._power.size
+
+    def strengths(self) -> Array:
+        """Return the diagonal that G^T G would have on the full sky: C_l over the pixel area."""
+        return np.repeat(self._power.ravel(), 2) / self._patch.pixel_area
+
+    def apply(self, amplitudes: Array) -> Array:
+        """Return G a for each row a."""
+        maps = np.empty((len(amplitudes), self._patch.size))
+        for row, values in zip(as_complex(amplitudes), maps, strict=True):
+            alms = row.reshape(self._power.shape) * self._forward
+            values[:] = self._transforms.spin_field(alms, 2).view(float)
+        return maps
+
+    def apply_transpose(self, maps: Array) -> Array:
+        """Return G^T m for each map m."""
+        amplitudes = np.empty((len(maps), *self._power.shape), complex)
+        for values, row in zip(as_complex(maps), amplitudes, strict=True):
+            np.multiply(self._transforms.spin_modes(values, 2, len(row)), self._backward, out=row)
+        return amplitudes.view(float).reshape(len(maps), self.size)
+
+    def covariance(self, maps: Array) -> Array:
+        """Return C m for each map m, holding the amplitudes of one at a time."""
+        result = np.empty(maps.shape)
+        for number in range(len(maps)):
+            result[number] = self.apply(self.apply_transpose(maps[number : number + 1]))
+        return result
