@@ -7,7 +7,7 @@ import pytest
 import sacc
 from matplotlib.image import imread
 
-from tests.users import WMAP, disc, flat, random_sky, refused, run, save, shared
+from tests.users import WMAP, disc, flat, random_sky, refused, rms, run, save, shared
 
 
 def spectra(folder, *arguments):
@@ -158,3 +158,51 @@ def test_bad_input_gets_a_clear_error_and_no_output(tmp_path, monkeypatch, words
     np.savez("pickled.npz", bin_low=np.array([2], object), bin_high=[20])
     (tmp_path / "taken.png").touch()
     refused(tmp_path, words, "spectra", "map.fits", "--out", "cl.fits", *options)
+
+
+def test_the_resolvent_cleans_both_ways_and_its_spectra_recover_the_input(survey, tmp_path):
+    from ebleak import Resolvent, SpectrumEstimator, purify_map, read_map, read_obsmat
+
+    dense, iterative = tmp_path / "dense.fits", tmp_path / "iterative.fits"
+    clean = ["clean", survey.map, "--obsmat", survey.matrix, "--method", "resolvent"]
+    clean += ["--regulariser", 3e-4]
+    run(*clean, "--out", dense)
+    clean += ["--resolvent-solver", "iterative"]
+    refused(
+        tmp_path, "did not converge", *clean, "--resolvent-max-iterations", 2, "--out", iterative
+    )
+    refused(tmp_path, "tolerance is 1.0", *clean, "--resolvent-tolerance", 1, "--out", iterative)
+    refused(tmp_path, "no effect", *clean, "--eigenvalue-min", 2, "--out", iterative)
+    run(*clean, "--resolvent-tolerance", 1e-7, "--out", iterative)
+    pure = read_map(dense)
+    assert (pure.notes["EBMETHOD"], pure.notes["EBFORMAT"]) == ("resolvent", "2")
+    assert rms(read_map(iterative).qu - pure.qu) < 1e-4 * rms(pure.qu)
+
+    options = [
+        "--obsmat",
+        survey.matrix,
+        "--transfer-count",
+        40,
+        "--ell-min",
+        24,
+        "--bin-width",
+        20,
+    ]
+    cleaned = powers(spectra(tmp_path, dense, *options)[0])
+    assert np.all(np.abs(cleaned) < 1e-2 * powers(spectra(tmp_path, survey.map, *options)[0]))
+    direct = spectra(tmp_path, survey.map, "--method", "resolvent", "--regulariser", 3e-4, *options)
+    np.testing.assert_allclose(powers(direct[0]), cleaned, rtol=1e-6)
+    out = ["--out", tmp_path / "other.fits"]
+    refused(tmp_path, "mask it twice", "spectra", dense, "--method", "matrix", *out)
+    refused(tmp_path, "Give --obsmat", "spectra", dense, "--sims", survey.map, survey.map, *out)
+    refused(tmp_path, "already cleaned", "clean", dense, *clean[2:], *out)
+
+    matrix = read_obsmat(survey.matrix)
+    resolvent = Resolvent(matrix, pure.window)
+    estimator = SpectrumEstimator(resolvent.window, bins=[(24, 43), (44, 63)], method="matrix")
+    estimator.transfer_from_matrix(matrix, resolvent, simulations=100)
+    skies = [survey.observe(random_sky(32, "b", seed)) for seed in range(100)]
+    measured = [
+        estimator.measure([purify_map(sky, resolvent)]).spectra["BB", 0, 0] for sky in skies
+    ]
+    np.testing.assert_allclose(np.mean(measured, axis=0), 1e-3, rtol=0.15)

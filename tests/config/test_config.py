@@ -1,5 +1,6 @@
 import codecs
 import datetime
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -24,8 +25,11 @@ KEYS = [
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
-def test_shipped_configs_are_valid_and_printed_by_init(path, capsys):
-    config = load_config(path)
+def test_shipped_configs_are_valid_and_printed_by_init(path, tmp_path, capsys):
+    (tmp_path / "noise").mkdir()
+    for number in range(256):  # For the config that reads a user's files.
+        (tmp_path / "noise" / f"{number}.fits").touch()
+    config = load_config(shutil.copyfile(path, tmp_path / path.name))
     assert parse_config(dump_config(config), path) == config
     assert main(["init", path.stem]) == 0
     assert capsys.readouterr().out == path.read_text()
@@ -81,6 +85,10 @@ def test_encodings_and_line_ends_change_nothing(tmp_path, mark, encoding):
         ('study.methods=["ks", "plank"]', "unknown method 'plank'"),
         ('study.methods=["matrix"]', 'lacks "ks"'),
         ('study.methods=["ks"]', 'need "matrix"'),
+        ('study.methods=["ks", "matrix_fit"]', "_cross to a satellite's name"),
+        ("filters.common_mode=true", 'Set filters.route = "factors"'),
+        ("bound.probes=1", "should be 0, or at least 2"),
+        ("mismatch.gain=0", "mismatch.gain is 0"),
         ("site.latitude_deg=60", "patches.south never rises"),
         ("patches.south.dec_min_deg=-10", "dec_min_deg below"),
         ("schedule.start=01/02/2025", "such as 2025-01-01"),
@@ -110,6 +118,15 @@ def test_unreadable_files_are_named(tmp_path, raw, message):
     (tmp_path / "bad.toml").write_bytes(raw)
     with pytest.raises(EbleakError, match=message):
         load_config(tmp_path / "bad.toml")
+
+
+def test_a_users_satellite_keeps_a_name_that_a_method_now_has():
+    noise = "{temperature={depth_uk_arcmin=1}, polarisation={depth_uk_arcmin=1}}"
+    names = ["resolvent", "planck_fit"]
+    settings = [f"satellites.{name}={noise}" for name in names]
+    config = load_config(DEMO, [*settings, f"study.methods={['ks', 'matrix', *names]}"])
+    assert config.template_methods == {name: (name, "subtract") for name in names}
+    assert not config.uses_resolvent
 
 
 def test_overrides_take_toml_or_bare_strings():

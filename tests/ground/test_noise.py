@@ -78,7 +78,7 @@ def test_atmosphere_is_red_shared_by_detectors_and_independent_of_who_simulates_
         detector_scans(schedule, units, instrument, Filters(), 32), 32, MPI.COMM_SELF
     )
     seen, filter_and_bin = [], operator.filter_and_bin
-    
+
     def watched(timestreams):
         given = list(timestreams)
         seen.extend(streams for _, streams in given)

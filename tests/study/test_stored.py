@@ -31,5 +31,6 @@ def test_the_run_resumes_from_its_products(stored):
     )
     (stored / "summary.json").unlink()
     output = mpirun(0, "-m", "ebleak.main", stored / "config.toml", "--out", stored).stdout
-    assert set(stored.glob("products/*")) == products and "damaged" not in output
+    added = {path.name.split("-")[0] for path in set(stored.glob("products/*")) - products}
+    assert added <= {"bound"} and "damaged" not in output  # A stage that its release lacked.
     assert_same_results(json.loads((stored / "summary.json").read_text()), expected)

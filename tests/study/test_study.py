@@ -43,6 +43,21 @@ def test_leakage_falls_with_better_information(reference):
     assert np.all(np.diff(ordered, axis=0) < 0)
     assert np.all(leakage["matrix"] < leakage["ks"] / 10)
     assert np.all(leakage["matrix_mc"] < leakage["ks"] / 10)
+    assert np.all(leakage["resolvent"] < leakage["ks"] / 10)
+
+
+def test_the_iterative_resolvent_gives_the_dense_ones_results(finished):
+    few = ('study.methods=["ks", "resolvent"]', "simulations={count=8, transfer=4, calibration=5}")
+    finished.run(0, *few, "bound.probes=0")
+    expected = finished.summary
+    assert "sigma_r_bound" not in expected
+    changes = (*few, "bound.probes=0", "resolvent={solver='iterative', tolerance=1e-7}")
+    assert "iterations a block" in finished.run(3, *changes).stdout
+    assert_same_results(finished.summary["sigma_r"], expected["sigma_r"], rtol=1e-4)
+    failed = finished.run(
+        2, *changes, "resolvent.tolerance=1e-6", "resolvent.max_iterations=2", check=False
+    )
+    assert failed.returncode == 1 and failed.stderr.count("did not converge") == 1
 
 
 @pytest.mark.parametrize(
@@ -56,9 +71,10 @@ def test_rank_count_changes_nothing(reference, fresh, ranks, settings):
     assert_same_results(fresh.summary, reference.summary)
 
 
-def test_toasts_own_pipeline_gives_the_same_results(finished):
+@pytest.mark.parametrize("common_mode", ["false", "true"])
+def test_toasts_own_pipeline_gives_the_same_results(finished, common_mode):
     few = ('study.methods=["ks"]', "simulations.count=6", "simulations.transfer=4")
-    few += ("spectra.ell_max=40",)
+    few += ("spectra.ell_max=40", "bound.probes=0", f"filters.common_mode={common_mode}")
     finished.run(0, *few)
     expected = finished.summary
     finished.run(2, *few, "filters.route=toast")
@@ -66,7 +82,7 @@ def test_toasts_own_pipeline_gives_the_same_results(finished):
     assert_same_results(finished.summary, expected)
 
 
-def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(finished):
+def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(reference, finished):
     count, transfer = 240, 720
     appendices = ["eigenmodes", "lowest_ell", "plain_pseudo_cl", "template_without_ks"]
     finished.run(
@@ -76,6 +92,8 @@ def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(finished
         "simulations.calibration=60",
         "noise.so={depth_uk_arcmin=3, ell_knee=70, slope=-3}",
         "output.figures=true",
+        "bound.probes=24",
+        f"study.methods={[*reference.summary['transfer'], 'planck_fit', 'litebird_cross']}",
         *(f"appendix.{name}=true" for name in appendices),
         "appendix.mode_counts=[50, 300]",
         "appendix.covariance_nside=16",
@@ -100,6 +118,20 @@ def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(finished
         error = samples.std(axis=0, ddof=1) / np.sqrt(count)
         assert np.abs((samples.mean(axis=0) - injected) / error)[used].max() < 3.5, own
 
+    summary = finished.summary
+    for case, fits in summary["r_fit"].items():
+        for method, fit in fits.items():
+            bias = np.subtract(fit["mean"], fit["injected"])
+            assert fit["injected"] == [0, 0.01] and np.all(
+                abs(bias) < 3 * np.array(fit["mean_error"])
+            )
+            assert fit["empirical"][0] == pytest.approx(
+                summary["sigma_r"][case][method]["empirical"]
+            )
+            np.testing.assert_allclose(fit["scatter"], fit["empirical"], rtol=0.1)
+        best = min(sigma["empirical"] for sigma in summary["sigma_r"][case].values())
+        assert 0.85 < best / summary["sigma_r_bound"][case] < 1.4
+
     requested = (average @ noise_spectrum(3, 70, -3, 95))[used]
     np.testing.assert_allclose(finished.summary["noise_bb"]["so"], requested, rtol=0.15)
     assert finished.summary["noise_model"]["so"]["knee_hz"] > 0
@@ -121,6 +153,7 @@ def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(finished
     assert {path.name for path in (finished.out / "figures").iterdir()} == set(FIGURE_FILES)
     page = (finished.out / "report.html").read_text()
     assert page.count("data:image/png;base64,") == len(FIGURE_FILES) // 2
+    assert "<em>Fisher bound</em>" in page
     assert "<script" not in page and "&lt;script&gt;" in page and "http" + "://" not in page
     assert r"my\_probe" in (finished.out / "sigma_r.tex").read_text()
 
@@ -153,7 +186,10 @@ def test_the_dry_run_writes_nothing_and_knows_the_sizes(reference, tmp_path):
     values = int(re.search(r"Maps: (\d+) values", result.stdout)[1])
     assert values == pytest.approx(24 * 32**2 * reference.summary["fsky"], rel=0.3)
     assert result.stdout.count("GB on each other rank") == 1
-    assert all(stage in result.stdout for stage in ("covariance", "eigenmodes", "noise", "spectra"))
+    assert all(
+        stage in result.stdout
+        for stage in ("covariance", "eigenmodes", "resolvent", "noise", "spectra", "bound")
+    )
 
 
 def test_a_changed_setting_redoes_only_what_depends_on_it(reference, finished):
@@ -161,7 +197,11 @@ def test_a_changed_setting_redoes_only_what_depends_on_it(reference, finished):
     finished.run(0, "satellites.my_probe.polarisation.depth_uk_arcmin=6", "cases.so_1.lensing=0.5")
     after = finished.stamps
     assert before.items() <= after.items()
-    assert {name.split("-")[0] for name in after.keys() - before.keys()} == {"templates", "spectra"}
+    assert {name.split("-")[0] for name in after.keys() - before.keys()} == {
+        "templates",
+        "spectra",
+        "bound",
+    }
     old, new = reference.summary["leakage_bb"], finished.summary["leakage_bb"]
     assert new["planck"] == pytest.approx(old["planck"], rel=1e-12, abs=0)
     assert new["my_probe"][0] < old["my_probe"][0] / 2

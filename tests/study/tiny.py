@@ -77,4 +77,12 @@ def assert_same_results(summary, expected, rtol=1e-6):
     ours, theirs = numbers(summary), numbers(expected)
     assert ours.keys() >= theirs.keys()
     for key, value in theirs.items():
-        np.testing.assert_allclose(ours[key], value, rtol=rtol, err_msg=key)
+        # The bound's solves stop at a tolerance, in blocks that depend on the rank count.
+        own = (
+            1e-2
+            if key.startswith(".sigma_r_bound_error")
+            else 1e-3
+            if key.startswith(".sigma_r_bound.")
+            else rtol
+        )
+        np.testing.assert_allclose(ours[key], value, rtol=own, err_msg=key)

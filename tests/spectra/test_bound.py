@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from ebleak.patch import Patch
+from ebleak.separation.covariance import SkyCovariance
+from ebleak.sky.realisations import gaussian_alm
+from ebleak.spectra.bound import bound_from, fisher_samples
+from ebleak.transforms import Transforms
+
+
+def spectra(lmax, band):
+    ell = np.maximum(np.arange(lmax + 1.0), 1)
+    tensor = np.where((band[0] <= ell) & (ell < band[1]), ell**-2, 0)
+    return {"ee": 3e-3 * (ell >= 2), "bb": 1e-5 * (ell >= 2) * ell**-0.3, "tensor": tensor}
+
+
+def estimate(patch, weight, typical, sky, probes):
+    rng, transforms = np.random.default_rng(4), Transforms(patch)
+    skies = np.array([transforms.b_map(gaussian_alm(sky["tensor"], rng)) for _ in range(probes)])
+    samples = fisher_samples(skies, weight, patch, MPI.COMM_SELF, typical_weight=typical, **sky)
+    return bound_from(samples)
+
+
+def test_an_unfiltered_full_sky_gives_the_closed_form():
+    patch, variance = Patch.full_sky(16), 2e-3
+    sky = spectra(patch.lmax, (8, 32))
+    sigma, error = estimate(patch, lambda maps: maps / variance, 1 / variance, sky, 100)
+    total = sky["bb"] + variance * patch.pixel_area
+    modes = (2 * np.arange(patch.lmax + 1) + 1) * (sky["tensor"] / total) ** 2
+    assert sigma == pytest.approx((modes.sum() / 2) ** -0.5, rel=3 * error)
+    # Each mode adds a squared Gaussian to each sample.
+    spread = np.sqrt(2 * np.sum(modes * (sky["tensor"] / total) ** 2)) / modes.sum()
+    assert error == pytest.approx(spread / 2 / np.sqrt(100), rel=0.25) and error < 0.01
+
+
+def test_a_filtered_patch_gives_the_dense_trace(small_ground):
+    operator, variance = small_ground.operator, 0.3
+    patch = operator.patch
+    sky, matrix = spectra(patch.lmax, (20, 64)), operator.apply(np.eye(patch.size)).T
+
+    def observed(ee, bb):
+        return matrix @ SkyCovariance(patch, ee, bb).rows(range(patch.size)) @ matrix.T
+
+    covariance = observed(sky["ee"], sky["bb"]) + variance * matrix @ operator.covariance
+    ratio = np.linalg.pinv(covariance, 1e-11, True) @ observed(0 * sky["ee"], sky["tensor"])
+    typical = operator.weight.diagonal().mean() / variance
+    sigma, error = estimate(patch, lambda m: operator.weighted(m) / variance, typical, sky, 100)
+    assert sigma == pytest.approx((np.sum(ratio * ratio.T) / 2) ** -0.5, rel=3 * error)
+    assert error < 0.02

@@ -1,0 +1,189 @@
+"""Sweeps and systematics, each against an answer that is known beforehand."""
+
+import csv
+import json
+import shutil
+
+import healpy as hp
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from ebleak.config.schema import Foregrounds
+from ebleak.formats.products import read_product
+from ebleak.sky.foregrounds import amplitudes, unit_spectrum
+from ebleak.sky.theory import ARCMIN, gaussian_beam
+from tests.study.tiny import assert_same_results
+from tests.support import HEADER, RISING, SETTING, mpirun
+from tests.users import draw_alm, flat, save, sky
+
+USED = slice(3, 6)
+PERFECT = (
+    "satellites.perfect={temperature={depth_uk_arcmin=1e-4}, polarisation={depth_uk_arcmin=1e-4}}"
+)
+
+
+def methods(*names):
+    return f"study.methods={json.dumps(['ks', *names])}"
+
+
+class Sweep:
+    """A sweep of the tiny study, in a folder that begins with the reference's products."""
+
+    def __init__(self, reference, folder, key, values, *settings, ranks=0):
+        if not (folder / "products").exists():
+            shutil.copytree(reference.out / "products", folder / "products")
+        self.arguments = ["-m", "ebleak", "sweep", reference.config, key, *values, "--out", folder]
+        self.output = mpirun(ranks, *self.arguments, "--set", "bound.probes=0", *settings).stdout
+        self.folder, self.index = folder, json.loads((folder / f"sweep-{key}.json").read_text())
+        self.summaries = self.index["summaries"]
+        self.results = [read_product(folder / n / "results.h5") for n in self.index["folders"]]
+
+    def mean(self, point, method, name):
+        return self.results[point][f"methods/{method}/{name}"].mean(axis=0)[USED]
+
+    def windowed(self, method, spectrum):
+        return self.results[0][f"methods/{method}/windows"][USED] @ spectrum
+
+    def bias(self, point, method, case="s4_10"):
+        fits = [self.summaries[n]["r_fit"][case][method]["mean"][0] for n in (0, point)]
+        return fits[1] - fits[0]
+
+
+@pytest.fixture(scope="module")
+def mismatch(reference, tmp_path_factory):
+    values = ["{}", "{gain=1.1}", "{angle_deg=2}", "{beam=1.2}"]
+    chosen = methods("perfect", "perfect_fit", "planck", "planck_cross", "resolvent")
+    folder = tmp_path_factory.mktemp("mismatch")
+    return Sweep(reference, folder, "mismatch", values, PERFECT, chosen, ranks=2)
+
+
+def test_a_sweep_runs_shared_stages_once_and_tabulates_each_run(reference, mismatch):
+    assert mismatch.index["values"][1] == {"gain": 1.1} and mismatch.index["format_version"] == 1
+    done = [line.split(": done")[0] for line in mismatch.output.splitlines() if ": done" in line]
+    counts = {stage: done.count(stage) for stage in ("operator", "templates (perfect)", "skies")}
+    assert counts == {"operator": 1, "templates (perfect)": 1, "skies": 3}
+    assert not any(stage.startswith(("noise", "covariance", "transfer")) for stage in done)
+    for name in ("ks", "planck", "resolvent"):
+        assert_same_results(
+            *(s["sigma_r"]["so_1"][name] for s in (mismatch.summaries[0], reference.summary))
+        )
+    with (mismatch.folder / "sweep-mismatch.csv").open() as table:
+        rows = list(csv.DictReader(table))
+    assert len(rows) == 4 * 4 * 6 and json.loads(rows[-1]["value"]) == {"beam": 1.2}
+    last = mismatch.summaries[-1]["sigma_r"]["s4_1"]["resolvent"]["empirical"]
+    assert float(rows[-1]["sigma_r"]) == pytest.approx(last)
+    assert imread(mismatch.folder / "sweep-mismatch.png").std() > 0.05
+
+
+def test_a_sweep_replaces_no_other_sweep_and_no_other_run(mismatch):
+    before = (mismatch.folder / "sweep-mismatch.json").read_text()
+    fewer = [argument for argument in mismatch.arguments if argument != "{beam=1.2}"]
+    for arguments, words in ((fewer, "another sweep"), (mismatch.arguments, "another run")):
+        result = mpirun(0, *arguments, check=False)
+        assert result.returncode == 1 and words in result.stderr and "--overwrite" in result.stderr
+    assert (mismatch.folder / "sweep-mismatch.json").read_text() == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["mismatch.gian", 1, 2], "Did you mean mismatch.gain?"),
+        (["mismatch.gain", 1, "-1e-3"], "mismatch.gain is -0.001"),
+        (["mismatch.gain", 1, "1.0"], "twice"),
+        (["mismatch.gain=1", 2], "is no key"),
+    ],
+)
+def test_a_bad_sweep_is_refused_before_any_run(reference, tmp_path, arguments, words):
+    command = ["-m", "ebleak", "sweep", reference.config, *arguments, "--out", tmp_path / "out"]
+    result = mpirun(0, *command, check=False)
+    assert result.returncode == 1 and words in result.stderr and not (tmp_path / "out").exists()
+
+
+def test_a_gain_error_leaves_its_square_of_the_leakage_unless_the_amplitude_is_fitted(mismatch):
+    whole = mismatch.mean(0, "ks", "leakage_bb")
+    np.testing.assert_allclose(mismatch.mean(1, "ks", "leakage_bb"), 1.21 * whole, rtol=1e-9)
+    np.testing.assert_allclose(mismatch.mean(1, "perfect", "leakage_bb"), 0.01 * whole, rtol=1e-3)
+    assert np.all(np.abs(mismatch.mean(1, "perfect_fit", "leakage_bb")) < 1e-8 * whole)
+    assert mismatch.bias(1, "perfect") > 2 * mismatch.bias(1, "perfect_fit") > 0
+
+
+def test_the_cross_spectrum_has_no_mean_leakage(mismatch):
+    samples = mismatch.results[0]["methods/planck_cross/leakage_bb"][:, USED]
+    error = samples.std(axis=0, ddof=1) / np.sqrt(len(samples))
+    assert np.all(np.abs(samples.mean(axis=0)) < 3.5 * error)
+    assert np.all(mismatch.mean(0, "planck", "leakage_bb") > 2 * error)
+
+
+def test_an_angle_error_turns_e_into_b_that_no_method_removes(mismatch):
+    for method in ("perfect", "resolvent"):
+        ee = mismatch.windowed(method, mismatch.results[0]["theory/ee"])
+        ratio = mismatch.mean(2, method, "leakage_bb") / (np.sin(np.radians(4)) ** 2 * ee)
+        assert ratio.mean() == pytest.approx(1, abs=0.2) and mismatch.bias(2, method) > 0
+
+
+def test_a_beam_error_scales_the_signal_by_the_ratio_of_the_beams(mismatch):
+    lensing = mismatch.results[0]["theory/bb_lensing"]
+    change = (gaussian_beam(180, 95) / gaussian_beam(150, 95)) ** 2
+    expected = mismatch.windowed("ks", change * lensing) / mismatch.windowed("ks", lensing)
+    ratio = mismatch.mean(3, "ks", "lensing_bb") / mismatch.mean(0, "ks", "lensing_bb")
+    assert expected[-1] < 0.7
+    np.testing.assert_allclose(ratio, expected, rtol=0.05)
+
+
+def test_foregrounds_add_their_spectrum_and_bias_r_in_proportion(reference, tmp_path):
+    settings = (methods("matrix"), "foregrounds.frequency_ghz=70")
+    sweep = Sweep(reference, tmp_path, "foregrounds.residual", [0, 0.5, 1], *settings)
+    dust, synchrotron = amplitudes(Foregrounds(residual=1, frequency_ghz=70))
+    assert 0.3 < dust / synchrotron < 3
+    spectrum = dust**2 * unit_spectrum(-0.4, 95) + synchrotron**2 * unit_spectrum(-0.6, 95)
+    added = sweep.mean(2, "matrix", "cases/s4_1/bb") - sweep.mean(0, "matrix", "cases/s4_1/bb")
+    expected = sweep.windowed("matrix", spectrum * gaussian_beam(150, 95) ** 2)
+    assert np.mean(added / expected) == pytest.approx(1, abs=0.2)
+    as_r = expected / sweep.windowed("matrix", sweep.results[0]["theory/bb_tensor"])
+    assert 0.8 * as_r.min() < sweep.bias(2, "matrix") < 1.2 * as_r.max()
+    assert sweep.bias(1, "matrix") == pytest.approx(sweep.bias(2, "matrix") / 2, rel=0.1)
+
+
+def test_a_subset_is_exact_if_the_other_scans_repeat_it_and_leaks_if_not(reference, tmp_path):
+    (tmp_path / "twice.txt").write_text(HEADER + 2 * SETTING + 2 * RISING)
+    settings = (f"schedule.file={tmp_path / 'twice.txt'}", PERFECT, methods("perfect", "resolvent"))
+    few = "simulations={count=8, transfer=16, calibration=2}"
+    values = ["{}", "{scan_step=2}", "{pixel_step=2}"]
+    sweep = Sweep(reference, tmp_path, "subset", values, *settings, few, ranks=2)
+    assert "subset: 50.0% of the samples; it misses 0.0%" in sweep.output
+    for name in ("sigma_r", "r_fit"):
+        assert_same_results(sweep.summaries[1][name], sweep.summaries[0][name], rtol=1e-5)
+    for method in ("perfect", "resolvent"):
+        assert np.all(
+            sweep.mean(2, method, "leakage_bb") > 10 * sweep.mean(0, method, "leakage_bb")
+        )
+        assert sweep.bias(2, method) > 0
+
+
+def test_noise_files_leak_as_their_depth_over_the_patch(reference, tmp_path):
+    # Galactic maps in K, three times as noisy within 60 degrees of the patch as the config says.
+    centre = hp.Rotator(coord=["C", "G"])(hp.ang2vec(40, -40, lonlat=True))
+    scale = 1 + 2 * (centre @ hp.pix2vec(32, np.arange(12 * 32**2)) > 0.5)
+    folder = tmp_path / "no [wildcard]"
+    folder.mkdir()
+    for number in range(37):
+        noise = sky(32, e=draw_alm(flat(95, (0.5 * ARCMIN) ** 2), number))
+        save(folder / f"{number:02}.fits", 1e-6 * scale * noise, column_units="K", coord="G")
+    probe = "satellites.probe={temperature={depth_uk_arcmin=1}, polarisation={depth_uk_arcmin=0.5}}"
+    key, pattern = "satellites.probe.noise_maps", tmp_path / "no*" / "*.fits"
+    sweep = Sweep(reference, tmp_path, key, ['""', pattern], probe, methods("probe"))
+    ratio = sweep.mean(1, "probe", "leakage_bb") / sweep.mean(0, "probe", "leakage_bb")
+    assert ratio.mean() == pytest.approx(9, rel=0.25) and sweep.bias(1, "probe") > 0
+
+    def refusal(*settings):
+        changes = ["--overwrite", "--set", probe, methods("probe"), f"{key}={pattern}", *settings]
+        out = ["--out", tmp_path / sweep.index["folders"][1]]
+        result = mpirun(0, "-m", "ebleak.main", reference.config, *out, *changes, check=False)
+        assert result.returncode == 1 and "Traceback" not in result.stderr
+        return result.stderr
+
+    assert "matches 37 files, and 37 simulations need 2 each" in refusal(methods("probe_cross"))
+    assert "times the power of satellites.probe" in refusal("satellites.probe.noise_units=mK")
+    save(folder / "00.fits", noise, column_units=None)
+    assert "Give satellites.probe.noise_units" in refusal()
