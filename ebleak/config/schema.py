@@ -253,7 +253,7 @@ class Resolvent(Section):
     coarse_modes: int = Field(
         2000,
         ge=0,
-        le=20000,
+        le=10000,
         description="The E modes in the preconditioner. Each takes 4 bytes per value of a map.",
     )
 

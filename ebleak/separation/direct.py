@@ -19,9 +19,23 @@ MIXED = 1e-7
 TAINTED = 1e-11
 
 
+def lower_factor(matrix: Array, panel: int = 1024) -> Array:
+    """Return the Cholesky factor of a real matrix in its place, as a Fortran lower triangle.
+
+    OpenBLAS's own overruns a buffer and crashes above an order of about 16000 on two threads.
+    """
+    factor = matrix.T
+    for part in chunks(len(factor), panel):
+        done = slice(0, part.start)
+        block = factor[part.start :, part] - factor[part.start :, done] @ factor[part, done].T
+        corner = scipy.linalg.cholesky(block[: block.shape[1]], lower=True, check_finite=False)
+        factor[part.start :, part] = blas.dtrsm(1.0, corner, block, side=1, lower=1, trans_a=1)
+    return factor
+
+
 def solve_real(difference: Array, total: Array, wanted: Wanted) -> tuple[Array, Array]:
     """Solve any symmetric definite pencil."""
-    factor = scipy.linalg.cholesky(total.T, lower=True, overwrite_a=True, check_finite=False)
+    factor = lower_factor(total)
     standard, _ = lapack.dsygst(difference.T, factor, lower=1, overwrite_a=1)
     values, vectors = leading_eigenpairs(standard, wanted)
     return values, blas.dtrsm(1.0, factor, vectors, lower=1, trans_a=1, overwrite_b=1).T

@@ -18,6 +18,7 @@ from ebleak.parallel.krylov import ConjugateGradients, Linear
 from ebleak.patch import Array, Patch
 from ebleak.separation.coarse import CoarseLevel
 from ebleak.separation.covariance import purification_spectrum
+from ebleak.separation.direct import lower_factor
 from ebleak.sky.root import CovarianceRoot
 
 PROBES = 8
@@ -47,7 +48,7 @@ class DenseResolvent:
             matrix /= settings.regulariser * scale
             matrix[np.diag_indices(len(matrix))] += 1
             try:
-                return scipy.linalg.cho_factor(matrix.T, overwrite_a=True, check_finite=False)[0]
+                return lower_factor(matrix)
             except np.linalg.LinAlgError as error:
                 raise EbleakError(
                     "the regularised covariance is not positive definite. Raise the regulariser."
@@ -57,7 +58,7 @@ class DenseResolvent:
 
     def _term(self, maps: Array) -> Array:
         def solve() -> Array:
-            return scipy.linalg.cho_solve((self._factor, False), maps.T, check_finite=False).T
+            return scipy.linalg.cho_solve((self._factor, True), maps.T, check_finite=False).T
 
         solved = on_root(solve, self._comm, all_cores=True)
         return np.zeros(maps.shape) if solved is None else solved

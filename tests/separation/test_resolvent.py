@@ -9,6 +9,7 @@ from ebleak.errors import EbleakError
 from ebleak.parallel.krylov import ConjugateGradients
 from ebleak.patch import Patch
 from ebleak.separation.covariance import SkyCovariance, purification_spectrum
+from ebleak.separation.direct import lower_factor
 from ebleak.separation.resolvent import DenseResolvent, IterativeResolvent
 from ebleak.separation.solvers import choose_resolvent
 from ebleak.sky.root import CovarianceRoot
@@ -87,6 +88,14 @@ def test_conjugate_gradients_equal_lapack(size, count, seed):
         lambda x: x @ matrix, lambda x: x / matrix.diagonal(), SELF, 1e-11, 200, "", ""
     )
     np.testing.assert_allclose(solver.solve(rows), np.linalg.solve(matrix, rows.T).T, atol=1e-8)
+
+
+@given(st.integers(1, 12), st.integers(1, 5))
+def test_the_factor_by_panels_is_lapacks(size, panel):
+    root = np.random.default_rng(size).standard_normal((size, size))
+    matrix = root @ root.T + np.eye(size)
+    ours = np.tril(lower_factor(matrix.copy(), panel))
+    np.testing.assert_allclose(ours, np.linalg.cholesky(matrix), atol=1e-12)
 
 
 @settings(max_examples=10)
