@@ -13,15 +13,23 @@ CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 MPIRUN = "mpirun --oversubscribe -n {ranks}"
 
 
+def launch(
+    arguments: Sequence[str], ranks: int, launcher: str = MPIRUN, folder: Path | None = None
+) -> None:
+    """Run Python on some ranks, in this folder if one is given, and exit if it fails."""
+    command = [*shlex.split(launcher.format(ranks=ranks)), sys.executable, *arguments]
+    environment = os.environ | {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    }
+    if subprocess.call(command, env=environment, stdout=sys.stderr, cwd=folder):
+        sys.exit(f"this failed: {shlex.join(command)}")
+
+
 def run_study(
     config: Path, folder: Path, settings: Sequence[str], ranks: int, launcher: str = MPIRUN
 ) -> dict[str, Any]:
     """Run a study, reusing what the folder holds, and return its summary."""
-    command = [*shlex.split(launcher.format(ranks=ranks)), sys.executable, "-m", "ebleak.main"]
-    command += [str(config), "--out", str(folder), "--overwrite"]
-    command += [f"--set={setting}" for setting in settings]
-    as_root = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-    status = subprocess.run(command, env=os.environ | as_root, stdout=sys.stderr, check=False)
-    if status.returncode:
-        sys.exit(f"this failed: {shlex.join(command)}")
+    arguments = ["-m", "ebleak.main", str(config), "--out", str(folder), "--overwrite"]
+    launch(arguments + [f"--set={setting}" for setting in settings], ranks, launcher)
     return json.loads((folder / "summary.json").read_text())

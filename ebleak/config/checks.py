@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from ebleak.config.noise_maps import noise_files
-from ebleak.config.schema import BUILT_IN_METHODS, Config, Target
+from ebleak.config.schema import BUILT_IN_METHODS, RESOLVENTS, Config, Target
 from ebleak.errors import EbleakError
 from ebleak.formats.text import read_text
 
@@ -35,7 +35,7 @@ def _check_names(config: Config) -> None:
     for name in config.satellites:
         if name in BUILT_IN_METHODS or name.endswith(WITHOUT_KS):
             raise EbleakError(f"satellites.{name} has the name of a built-in method. Rename it.")
-    known = [*BUILT_IN_METHODS, "resolvent", *config.known_satellites]
+    known = [*BUILT_IN_METHODS, *RESOLVENTS, *config.known_satellites]
     for name in methods:
         if name not in known and name not in config.known_templates:
             raise EbleakError(

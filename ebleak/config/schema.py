@@ -10,6 +10,7 @@ from ebleak.satellites import PRESETS
 
 FORMAT_VERSION = 1
 BUILT_IN_METHODS = ("ks", "matrix", "matrix_mc")
+RESOLVENTS = ("resolvent", "resolvent_weighted")
 # Ways to use a satellite other than subtraction, which are the suffixes of their methods' names.
 TEMPLATE_USES = ("fit", "cross")
 
@@ -30,7 +31,8 @@ class Study(Section):
     methods: list[Name] = Field(
         ["ks", "planck", "litebird", "matrix"],
         description="`ks`, which is the baseline and must be there; `matrix`; `matrix_mc`, which "
-        "uses Monte Carlo covariances; `resolvent`; and the name of any satellite, to subtract its "
+        "uses Monte Carlo covariances; `resolvent`; `resolvent_weighted`, which weights pixels by "
+        "their hits in place of the taper; and the name of any satellite, to subtract its "
         "template. With `_fit` after that name, the template's amplitude is fitted in each bin; "
         "with `_cross`, the map is cleaned by each half of the mission and the two are crossed.",
     )
@@ -431,14 +433,14 @@ class Config(Section):
         return [name for name in self.study.methods if name in ("matrix", "matrix_mc")]
 
     @property
-    def uses_resolvent(self) -> bool:
-        """Whether `resolvent` is among the methods, and is not the name of a user's satellite."""
-        return "resolvent" in self.study.methods and "resolvent" not in self.satellites
+    def resolvent_methods(self) -> list[str]:
+        """The methods that purify by a linear solve. A user's satellite keeps such a name."""
+        return [n for n in self.study.methods if n in RESOLVENTS and n not in self.satellites]
 
     @property
     def purifying_methods(self) -> list[str]:
         """The methods that purify the map itself."""
-        return self.matrix_methods + ["resolvent"] * self.uses_resolvent
+        return self.matrix_methods + self.resolvent_methods
 
     @property
     def systematics(self) -> list[str]:

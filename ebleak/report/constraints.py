@@ -19,8 +19,9 @@ def fitted_r(view: View) -> Figure | None:
     """sigma(r), and r fitted in each simulation.
 
     The empirical sigma(r) beside the Fisher bound; the scatter of the fits over that sigma(r), at
-    r = 0 (filled) and 0.01 (open); and the bias of their mean. Bars are simulation errors. The fit
-    knows of no mismatch, foreground or noise file, and trusts a subset's matrix.
+    r = 0 (filled) and 0.01 (open); and the bias of their mean. Bars and the band are simulation
+    errors. Weights from a finite number of simulations add a little scatter. The fit knows of no
+    mismatch, foreground or noise file, and trusts a subset's matrix.
     """
     summary = summarise(view.config, view.results)
     if "r_fit" not in summary:

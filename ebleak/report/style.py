@@ -14,8 +14,8 @@ from ebleak.patch import Array, Patch
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
 COLOURS = {"ks": "#D55E00", "planck": "#E69F00", "litebird": "#0072B2", "matrix": "#009E73"}
-COLOURS["resolvent"] = "#CC79A7"
-SPARE_COLOURS = ("#56B4E9", "#332288", "#999933", "#882255", "#777777")
+COLOURS |= {"resolvent": "#CC79A7", "resolvent_weighted": "#332288"}
+SPARE_COLOURS = ("#56B4E9", "#999933", "#882255", "#777777")
 MARKERS = "osD^v<>PX*"
 LINES = ("--", ":", "-.")
 NAMES = {
@@ -23,6 +23,7 @@ NAMES = {
     "matrix": "Matrix",
     "matrix_mc": "Matrix, Monte Carlo",
     "resolvent": "Resolvent",
+    "resolvent_weighted": "Resolvent, weighted",
 }
 SATELLITES = {"planck": "Planck-like", "litebird": "LiteBIRD-like"}
 USES = {"subtract": "", "fit": ", fitted", "cross": ", crossed"}

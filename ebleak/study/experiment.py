@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
@@ -28,6 +28,9 @@ from ebleak.transforms import Transforms
 if TYPE_CHECKING:
     from ebleak.ground.noise import NoiseSimulator
 
+# "weighted" is "purified" for maps that carry the hits in place of the window.
+StudyKind = Kind | Literal["weighted"]
+
 
 class Experiment:
     """Each attribute is made on first use, by all ranks together. TOAST loads only if needed."""
@@ -36,7 +39,7 @@ class Experiment:
         self.resources = resources
         self.config, self.store, self.comm = config, store, store.comm
         self.seed, self.edges = config.simulations.seed, np.array(config.edges)
-        self._estimators: dict[Kind, Estimator] = {}
+        self._estimators: dict[StudyKind, Estimator] = {}
 
         plan = config.schedule
         source = read_text(Path(plan.file), "schedule") if plan.file else ""
@@ -150,6 +153,11 @@ class Experiment:
         """The observed pixels."""
         return Patch(self.config.sky.nside, self.coverage["pixels"])
 
+    @property
+    def relative_hits(self) -> Array:
+        """Each pixel's inverse white-noise variance, over the largest."""
+        return self.coverage["hits"] / self.coverage["hits"].max()
+
     @cached_property
     def transforms(self) -> Transforms:
         """Transforms over the patch's rings."""
@@ -181,8 +189,12 @@ class Experiment:
             data = simulate_all_scans(ground.schedule, ground.instrument)
             return TimestreamPipeline(data, self.patch, filters).apply
 
-    def estimator(self, kind: Kind) -> Estimator:
+    def estimator(self, kind: StudyKind) -> Estimator:
         """Return the estimator of one kind. Not collective, once the window exists."""
         if kind not in self._estimators:
-            self._estimators[kind] = Estimator(self.patch, self.window, self.edges, kind)
+            self._estimators[kind] = (
+                Estimator(self.patch, self.relative_hits, self.edges, "purified")
+                if kind == "weighted"
+                else Estimator(self.patch, self.window, self.edges, kind)
+            )
         return self._estimators[kind]

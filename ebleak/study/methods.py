@@ -14,9 +14,8 @@ from ebleak.errors import EbleakError
 from ebleak.formats.products import Product
 from ebleak.patch import Array
 from ebleak.sky.foregrounds import COMPONENTS
-from ebleak.spectra.estimator import Kind
 from ebleak.spectra.transfer import debiased_windows, transfer_function
-from ebleak.study.experiment import Experiment
+from ebleak.study.experiment import Experiment, StudyKind
 from ebleak.study.skies import SIGNALS
 from ebleak.study.store import Key, Rows, make_key
 
@@ -40,7 +39,7 @@ class Method:
     """Leakage templates and their `use`, or a purification, if either; then an estimator."""
 
     name: str
-    kind: Kind
+    kind: StudyKind
     templates: Rows | None = None
     purification: Purifier | None = None
     use: str = "subtract"

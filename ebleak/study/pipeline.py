@@ -16,7 +16,6 @@ from ebleak.study.forecasts import Forecaster
 from ebleak.study.methods import (
     Components,
     Method,
-    Purifier,
     Transfer,
     component_powers,
     measure_transfer,
@@ -46,10 +45,10 @@ def _template_methods(experiment: Experiment, *, modelled: bool = False) -> dict
 
 
 def _methods(experiment: Experiment, modes: dict[str, Purification]) -> dict[str, Method]:
-    purifiers: dict[str, Purifier] = dict(modes)
-    if experiment.config.uses_resolvent:
-        purifiers["resolvent"] = StudyResolvent(experiment)
-    purified = {name: Method(name, "purified", None, own) for name, own in purifiers.items()}
+    purified = {name: Method(name, "purified", None, own) for name, own in modes.items()}
+    for name in experiment.config.resolvent_methods:
+        resolvent = StudyResolvent(experiment, name)
+        purified[name] = Method(name, resolvent.kind, None, resolvent)
     return {"ks": Method("ks", "ks"), **purified, **_template_methods(experiment)}
 
 

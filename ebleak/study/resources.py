@@ -49,10 +49,10 @@ class Resources:
 
     def resolvent(self, config: Config, size: int) -> str:
         """Return how the resolvent is solved for maps of this size, or "" if it is not."""
-        if not config.uses_resolvent:
+        if not config.resolvent_methods:
             return ""
         settings = config.resolvent
-        modes = settings.coarse_modes // self.nodes
+        modes = settings.coarse_modes * len(config.resolvent_methods) // self.nodes
         return choose_resolvent(settings.solver, size, coarse_modes=modes, memory_gb=self._free_gb)
 
     def __str__(self) -> str:

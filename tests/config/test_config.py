@@ -41,8 +41,8 @@ def test_the_reference_page_is_the_schemas():
 
 def test_the_defaults_are_the_papers_study():
     paper = load_config(ROOT / "configs" / "paper.toml")
-    ignored = {"study": {"title", "methods"}, "appendix": True}
-    assert paper.study.methods == [*Config().study.methods, "resolvent"]
+    ignored = {"study": {"title", "methods"}, "bound": True, "appendix": True}
+    assert paper.study.methods == [*Config().study.methods, "resolvent", "resolvent_weighted"]
     assert paper.model_dump(exclude=ignored) == Config().model_dump(exclude=ignored)
     assert paper.edges[paper.used_bins] == list(range(40, 248, 16))
 
@@ -126,7 +126,7 @@ def test_a_users_satellite_keeps_a_name_that_a_method_now_has():
     settings = [f"satellites.{name}={noise}" for name in names]
     config = load_config(DEMO, [*settings, f"study.methods={['ks', 'matrix', *names]}"])
     assert config.template_methods == {name: (name, "subtract") for name in names}
-    assert not config.uses_resolvent
+    assert not config.resolvent_methods
 
 
 def test_overrides_take_toml_or_bare_strings():

@@ -47,7 +47,10 @@ def test_leakage_falls_with_better_information(reference):
 
 
 def test_the_iterative_resolvent_gives_the_dense_ones_results(finished):
-    few = ('study.methods=["ks", "resolvent"]', "simulations={count=8, transfer=4, calibration=5}")
+    few = (
+        'study.methods=["ks", "resolvent", "resolvent_weighted"]',
+        "simulations={count=8, transfer=4, calibration=5}",
+    )
     finished.run(0, *few, "bound.probes=0")
     expected = finished.summary
     assert "sigma_r_bound" not in expected
@@ -84,6 +87,7 @@ def test_toasts_own_pipeline_gives_the_same_results(finished, common_mode):
 
 def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(reference, finished):
     count, transfer = 240, 720
+    more = ["resolvent_weighted", "planck_fit", "litebird_cross"]
     appendices = ["eigenmodes", "lowest_ell", "plain_pseudo_cl", "template_without_ks"]
     finished.run(
         2,
@@ -93,7 +97,7 @@ def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(referenc
         "noise.so={depth_uk_arcmin=3, ell_knee=70, slope=-3}",
         "output.figures=true",
         "bound.probes=24",
-        f"study.methods={[*reference.summary['transfer'], 'planck_fit', 'litebird_cross']}",
+        f"study.methods={[*reference.summary['transfer'], *more]}",
         *(f"appendix.{name}=true" for name in appendices),
         "appendix.mode_counts=[50, 300]",
         "appendix.covariance_nside=16",

@@ -1,0 +1,63 @@
+"""Run the sweeps behind docs/choosing.md, in one folder so that they share their stages."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from benchmarks.jobs import CONFIGS, launch
+from benchmarks.satellite_noise import write_maps
+
+MATCHED = "mismatch={}"
+# The config, its key, the values, and other settings.
+SWEEPS = [
+    ("mismatch", "mismatch.gain", [0.9, 0.95, 1, 1.05, 1.1], [MATCHED]),
+    ("mismatch", "mismatch.angle_deg", [0, 0.1, 0.2, 0.4], [MATCHED]),
+    ("mismatch", "mismatch.beam", [0.8, 0.9, 1, 1.1, 1.2], [MATCHED]),
+    ("foregrounds", "foregrounds.frequency_ghz", [40, 60, 90, 120, 150], []),
+    ("estimators", "satellites.probe.polarisation.depth_uk_arcmin", [2, 6, 20, 60], []),
+    ("satellite_noise", "satellites.planck.noise_maps", ['""', "noise/*.fits"], []),
+    ("subset", "subset.pixel_step", [1, 2, 4], []),
+    ("common_mode", "filters.common_mode", ["false", "true"], []),
+    ("survey", "subset.scan_step", [1, 2, 4], []),
+]
+
+
+def digest(sweep: dict[str, Any]) -> dict[str, Any]:
+    """Return, for each value, 1000 times sigma(r), the bias on r and the bound."""
+
+    def thousandths(value: float) -> float:
+        return float(f"{1e3 * value:.4g}")
+
+    return {
+        str(value): {
+            case: {"bound": thousandths(summary["sigma_r_bound"][case])}
+            | {
+                method: [thousandths(fit[name][0]) for name in ("empirical", "mean")]
+                for method, fit in fits.items()
+            }
+            for case, fits in summary["r_fit"].items()
+        }
+        for value, summary in zip(sweep["values"], sweep["summaries"], strict=True)
+    }
+
+
+def main() -> None:
+    """Run or resume the sweeps, and print their figures as JSON."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("runs/systematics"))
+    parser.add_argument("--ranks", type=int, default=2)
+    arguments = parser.parse_args()
+    if not (arguments.out / "noise").exists():
+        write_maps(arguments.out / "noise", 256, 64)
+    result = {}
+    for name, key, values, settings in SWEEPS:
+        command = ["-m", "ebleak", "sweep", str(CONFIGS / f"{name}.toml"), key, *map(str, values)]
+        command += ["--out", ".", "--set", "output.figures=false", *settings]
+        launch(command, arguments.ranks, folder=arguments.out)
+        result[key] = digest(json.loads((arguments.out / f"sweep-{key}.json").read_text()))
+    print(json.dumps(result))
+
+
+if __name__ == "__main__":
+    main()
