@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ebleak.errors import EbleakError
+from ebleak.errors import ConvergenceError
 from ebleak.parallel.blocks import Comm, chunks
 from ebleak.patch import Array
 
@@ -72,7 +72,7 @@ class ConjugateGradients:
             solver.solve(right, solution)
             steps = solver.getIterationNumber()
             if solver.getConvergedReason() <= 0:
-                raise EbleakError(
+                raise ConvergenceError(
                     f"{self.subject} did not converge: after {steps} iterations its residual is "
                     f"{solver.getResidualNorm() / right.norm():.1e}, where {self.tolerance:g} is "
                     f"asked. {self.cure}"

@@ -17,8 +17,8 @@ from ebleak.parallel.krylov import ConjugateGradients, Linear
 from ebleak.patch import Array, Patch, quarter_turn
 from ebleak.sky.root import CovarianceRoot
 
-# At the paper's size, this residual leaves sigma(r) within 1e-4 of where it converges.
-TOLERANCE, MAX_ITERATIONS = 1e-2, 5000
+# This residual leaves sigma(r) within 0.4% of where it converges.
+TOLERANCE, MAX_ITERATIONS = 1e-2, 2000
 
 
 def fisher_samples(
@@ -45,14 +45,16 @@ def fisher_samples(
     """
     sky = CovarianceRoot(patch, ee, bb)
     diagonal = 1 + typical_weight * sky.strengths()
+    # What is wanted is the small part of a sky that the solve leaves unexplained.
+    lensing_over_noise = typical_weight * bb[tensor > 0].max() / patch.pixel_area
     solver = ConjugateGradients(
         lambda rows: rows + sky.apply_transpose(weight(sky.apply(rows))),
         lambda rows: rows / diagonal,
         comm,
-        TOLERANCE,
+        TOLERANCE / (1 + lensing_over_noise),
         MAX_ITERATIONS,
         "the Fisher bound",
-        "The noise is too far below the E modes. Raise it, or set bound.probes = 0.",
+        "The noise is too far below the sky. Raise it, or set bound.probes = 0.",
     )
     explained = sky.apply(solver.solve(sky.apply_transpose(weight(tensor_skies))))
     filtered = weight(tensor_skies - explained)

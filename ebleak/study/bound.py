@@ -3,15 +3,17 @@
 import numpy as np
 
 from ebleak.config.schema import Case
+from ebleak.errors import ConvergenceError
 from ebleak.formats.products import Product
 from ebleak.sky.realisations import gaussian_alm, stream
 from ebleak.spectra.bound import fisher_samples
 from ebleak.study.experiment import Experiment
-from ebleak.study.noise import GroundNoise
+from ebleak.study.noise import GroundNoise, Shape, shape_of
+from ebleak.study.progress import log
 from ebleak.study.store import make_key
 
 
-def fisher_bound(experiment: Experiment, name: str, case: Case, noise: GroundNoise) -> Product:
+def _case_bound(experiment: Experiment, name: str, case: Case, noise: GroundNoise) -> Product:
     """Return estimates of the "fisher" information on r, and the white noise's "net_uk_sqrt_s"."""
     config, theory, patch = experiment.config, experiment.theory, experiment.patch
     depth = config.noise[case.noise].depth_uk_arcmin
@@ -41,3 +43,17 @@ def fisher_bound(experiment: Experiment, name: str, case: Case, noise: GroundNoi
     key = make_key("bound", noise.maps.key, depth, case.lensing, label=name)
     samples = experiment.store.series(key, config.bound.probes, compute).read("fisher")
     return {"fisher": samples, "net_uk_sqrt_s": np.array(net)}
+
+
+def fisher_bounds(experiment: Experiment, noises: dict[Shape, GroundNoise]) -> dict[str, Product]:
+    """Return the bounds of all cases, or of none: a forecast is whole without them."""
+    config = experiment.config
+    try:
+        return {
+            name: _case_bound(experiment, name, case, noises[shape_of(config.noise[case.noise])])
+            for name, case in config.cases.items()
+            if config.bound.probes
+        }
+    except ConvergenceError as error:
+        log.warning("warning: no bound is reported, since %s", error)
+        return {}

@@ -9,7 +9,7 @@ from ebleak.config.schema import Config
 from ebleak.formats.products import Product
 from ebleak.spectra.combination import Powers
 from ebleak.study import appendix
-from ebleak.study.bound import fisher_bound
+from ebleak.study.bound import fisher_bounds
 from ebleak.study.examples import example_maps
 from ebleak.study.experiment import Experiment
 from ebleak.study.forecasts import Forecaster
@@ -141,9 +141,8 @@ def run_stages(experiment: Experiment) -> Product:
             own["modes_kept"] = np.array(modes[name].kept)
             own["residual"] = np.array(modes[name].residual)
         results |= _under(f"methods/{name}", own)
-    for name, case in config.cases.items() if config.bound.probes else ():
-        noise = noises[shape_of(config.noise[case.noise])]
-        results |= _under(f"bound/{name}", fisher_bound(experiment, name, case, noise))
+    for name, bound in fisher_bounds(experiment, noises).items():
+        results |= _under(f"bound/{name}", bound)
 
     compared = [methods[name] for name in config.study.methods]
     results |= _under("maps", example_maps(experiment, compared, skies, noises))

@@ -1,3 +1,4 @@
+import healpy as hp
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -5,6 +6,7 @@ from mpi4py import MPI
 from ebleak.patch import Patch
 from ebleak.separation.covariance import SkyCovariance
 from ebleak.sky.realisations import gaussian_alm
+from ebleak.spectra import bound
 from ebleak.spectra.bound import bound_from, fisher_samples
 from ebleak.transforms import Transforms
 
@@ -32,6 +34,15 @@ def test_an_unfiltered_full_sky_gives_the_closed_form():
     # Each mode adds a squared Gaussian to each sample.
     spread = np.sqrt(2 * np.sum(modes * (sky["tensor"] / total) ** 2)) / modes.sum()
     assert error == pytest.approx(spread / 2 / np.sqrt(100), rel=0.25) and error < 0.01
+
+
+def test_the_solve_is_converged_where_lensing_is_far_above_the_noise(monkeypatch):
+    patch = Patch(32, hp.query_disc(32, [1, 0, 0], 0.4))
+    weights = np.repeat(np.random.default_rng(0).uniform(2e4, 18e4, patch.size // 2), 2)
+    arguments = (patch, lambda maps: weights * maps, 1e5, spectra(patch.lmax, (20, 64)), 2)
+    sigma, _ = estimate(*arguments)
+    monkeypatch.setattr(bound, "TOLERANCE", bound.TOLERANCE / 10)
+    assert sigma == pytest.approx(estimate(*arguments)[0], rel=3e-3)
 
 
 def test_a_filtered_patch_gives_the_dense_trace(small_ground):
