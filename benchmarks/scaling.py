@@ -20,7 +20,7 @@ from ebleak.report.style import MARKERS, SPARE_COLOURS, label, legend_above, pan
 
 Summary = dict[str, Any]
 STAGES = ("calibration", "noise", "skies", "transfer_skies", "templates", "transfer", "spectra")
-BASE = ("output.figures=false", "appendix={}", "filters.route=factors")
+BASE = ("output.figures=false", "appendix={}", "filters.route=factors", "bound.probes=0")
 TEMPLATES_ONLY = 'study.methods=["ks", "planck", "litebird"]'
 
 

@@ -10,7 +10,7 @@ from benchmarks.satellite_noise import write_maps
 
 MATCHED = "mismatch={}"
 # The config, its key, the values, and other settings.
-SWEEPS = [
+SWEEPS: list[tuple[str, str, list[Any], list[str]]] = [
     ("mismatch", "mismatch.gain", [0.9, 0.95, 1, 1.05, 1.1], [MATCHED]),
     ("mismatch", "mismatch.angle_deg", [0, 0.1, 0.2, 0.4], [MATCHED]),
     ("mismatch", "mismatch.beam", [0.8, 0.9, 1, 1.1, 1.2], [MATCHED]),

@@ -1,5 +1,6 @@
 """Print docs/config.md from the schema: python -m ebleak.config.reference > docs/config.md."""
 
+import inspect
 import typing
 from typing import Any
 
@@ -45,7 +46,7 @@ def reference() -> str:
         model, named = table_model(table.annotation)
         if model is None:
             continue
-        lines += [f"## `[{section}{'.NAME' if named else ''}]`", "", model.__doc__ or "", ""]
+        lines += [f"## `[{section}{'.NAME' if named else ''}]`", "", inspect.getdoc(model) or "", ""]
         lines += ["| key | default | allowed | meaning |", "| --- | --- | --- | --- |"]
         for key, field in model.model_fields.items():
             default = "required" if field.is_required() else f"`{_toml(field.default)}`"

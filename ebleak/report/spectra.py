@@ -163,9 +163,9 @@ def recovery(view: View) -> Figure:
 
     Mean band powers over the theory seen through the band-power windows, for skies that took no
     part in the transfer function. Bars are the simulation error of both. That function is fitted
-    to the lensing spectrum and has one value per bin. Matrix purification also moves a little power
-    to high multipoles, which shows where the tensor spectrum has fallen far below its peak. The
-    empirical sigma(r) uses the measured response and is not affected.
+    to the lensing spectrum and has one value per bin. Matrix purification and the resolvent also
+    move a little power to high multipoles, which shows where the tensor spectrum has fallen far
+    below its peak. The empirical sigma(r) uses the measured response and is not affected.
     """
     figure, axes = panels(2)
     transfer_skies = view.config.simulations.transfer

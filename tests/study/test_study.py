@@ -50,12 +50,14 @@ def test_the_iterative_resolvent_gives_the_dense_ones_results(finished):
     few = (
         'study.methods=["ks", "resolvent", "resolvent_weighted"]',
         "simulations={count=8, transfer=4, calibration=5}",
+        "resolvent.regulariser=0.1",
+        "bound.probes=0",
     )
-    finished.run(0, *few, "bound.probes=0")
+    finished.run(0, *few)
     expected = finished.summary
     assert "sigma_r_bound" not in expected
-    changes = (*few, "bound.probes=0", "resolvent={solver='iterative', tolerance=1e-7}")
-    assert "iterations a block" in finished.run(3, *changes).stdout
+    changes = (*few, "resolvent.solver=iterative", "resolvent.tolerance=1e-7")
+    assert "iterations a block" in finished.run(2, *changes).stdout
     assert_same_results(finished.summary["sigma_r"], expected["sigma_r"], rtol=1e-4)
     failed = finished.run(
         2, *changes, "resolvent.tolerance=1e-6", "resolvent.max_iterations=2", check=False
@@ -172,6 +174,7 @@ def test_the_atmosphere_joins_the_noise_at_the_requested_depth(finished):
         "instrument={pixels=91, width_deg=20, sample_rate_hz=2}",
         "simulations={count=6, transfer=40, calibration=4}",
         "spectra={apodisation_deg=6, bin_width=32, ell_min=32, ell_max=64}",
+        "bound.probes=0",
         "atmosphere={share=0.8, cell_m=200, height_m=600}",
     )
     summary = finished.summary
@@ -180,6 +183,14 @@ def test_the_atmosphere_joins_the_noise_at_the_requested_depth(finished):
     assert summary["noise_bb"]["so"][0] == pytest.approx(
         noise_spectrum(3, 50, -3, 63)[32:].mean(), rel=0.5
     )
+
+
+def test_a_bound_that_does_not_converge_is_left_out_with_a_warning(reference, finished):
+    cases = "cases={faint={noise='so', lensing=0.1}}"
+    result = finished.run(0, cases, "noise.so.depth_uk_arcmin=1e-5", "bound.probes=2")
+    assert "no bound is reported" in result.stdout + result.stderr
+    assert "sigma_r_bound" not in finished.summary
+    assert_same_results(finished.summary["leakage_bb"], reference.summary["leakage_bb"])
 
 
 def test_the_dry_run_writes_nothing_and_knows_the_sizes(reference, tmp_path):

@@ -76,13 +76,10 @@ def numbers(tree, key=""):
 def assert_same_results(summary, expected, rtol=1e-6):
     ours, theirs = numbers(summary), numbers(expected)
     assert ours.keys() >= theirs.keys()
+    # The bound's solves stop at a tolerance, in blocks that depend on the rank count.
+    inexact = {"sigma_r_bound": 1e-3, "sigma_r_bound_error": 1e-2}
     for key, value in theirs.items():
-        # The bound's solves stop at a tolerance, in blocks that depend on the rank count.
-        own = (
-            1e-2
-            if key.startswith(".sigma_r_bound_error")
-            else 1e-3
-            if key.startswith(".sigma_r_bound.")
-            else rtol
-        )
-        np.testing.assert_allclose(ours[key], value, rtol=own, err_msg=key)
+        # A mean fit is a difference that may be near zero, so the fits' scatter is its scale.
+        scale = min(theirs[key.removesuffix("mean") + "scatter"]) if key.endswith(".mean") else 0
+        own = inexact.get(key.split(".")[1], rtol)
+        np.testing.assert_allclose(ours[key], value, rtol=own, atol=own * scale, err_msg=key)
