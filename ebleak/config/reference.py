@@ -46,7 +46,12 @@ def reference() -> str:
         model, named = table_model(table.annotation)
         if model is None:
             continue
-        lines += [f"## `[{section}{'.NAME' if named else ''}]`", "", inspect.getdoc(model) or "", ""]
+        lines += [
+            f"## `[{section}{'.NAME' if named else ''}]`",
+            "",
+            inspect.getdoc(model) or "",
+            "",
+        ]
         lines += ["| key | default | allowed | meaning |", "| --- | --- | --- | --- |"]
         for key, field in model.model_fields.items():
             default = "required" if field.is_required() else f"`{_toml(field.default)}`"
