@@ -9,6 +9,12 @@ from benchmarks.jobs import CONFIGS, launch
 from benchmarks.satellite_noise import write_maps
 
 MATCHED = "mismatch={}"
+SIMULATIONS = 512
+COMMON = [
+    "output.figures=false",
+    f"simulations={{count={SIMULATIONS}, transfer={2 * SIMULATIONS}, calibration=48}}",
+    "bound.probes=48",
+]
 # The config, its key, the values, and other settings.
 SWEEPS: list[tuple[str, str, list[Any], list[str]]] = [
     ("mismatch", "mismatch.gain", [0.9, 0.95, 1, 1.05, 1.1], [MATCHED]),
@@ -49,11 +55,11 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, default=2)
     arguments = parser.parse_args()
     if not (arguments.out / "noise").exists():
-        write_maps(arguments.out / "noise", 256, 64)
+        write_maps(arguments.out / "noise", 2 * SIMULATIONS, 64)
     result = {}
     for name, key, values, settings in SWEEPS:
         command = ["-m", "ebleak", "sweep", str(CONFIGS / f"{name}.toml"), key, *map(str, values)]
-        command += ["--out", ".", "--set", "output.figures=false", *settings]
+        command += ["--out", ".", "--set", *COMMON, *settings]
         launch(command, arguments.ranks, folder=arguments.out)
         result[key] = digest(json.loads((arguments.out / f"sweep-{key}.json").read_text()))
     print(json.dumps(result))

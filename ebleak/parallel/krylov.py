@@ -38,6 +38,8 @@ class ConjugateGradients:
 
     Attributes
     ----------
+    monitor
+        Is called at each iteration, with its number.
     iterations
         The most that any block has taken.
     """
@@ -49,6 +51,7 @@ class ConjugateGradients:
     max_iterations: int
     subject: str
     cure: str
+    monitor: Callable[[int], None] = lambda iteration: None
     iterations: int = 0
 
     def _solve_block(self, rows: Array) -> Array:
@@ -68,6 +71,7 @@ class ConjugateGradients:
         solver.setTolerances(rtol=self.tolerance, divtol=1e30, max_it=self.max_iterations)
         solver.getPC().setType("python")
         solver.getPC().setPythonContext(_Shell(self.preconditioner, width))
+        solver.setMonitor(lambda _, iteration, __: self.monitor(iteration))
         try:
             solver.solve(right, solution)
             steps = solver.getIterationNumber()

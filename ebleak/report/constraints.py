@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from ebleak.config.schema import Config
 from ebleak.report.style import View, label, legend_above, panels, plain_log_ticks
@@ -60,9 +61,13 @@ def fitted_r(view: View) -> Figure | None:
 def sweep_figure(
     key: str, texts: Sequence[str], values: Sequence[Any], runs: Sequence[tuple[Config, Summary]]
 ) -> Figure:
-    """Return sigma(r) and the bias on r = 0 against the values of a key, in a column per case."""
+    """Return sigma(r) and the bias on r = 0 against the values of a key, in a column per case.
+
+    Bars are simulation errors. The methods are set a little apart so that these do not overlap.
+    """
     numeric = all(type(value) in (int, float) for value in values)
     x = np.array(values if numeric else range(len(values)), dtype=float)
+    logarithmic = x.min() > 0 and x.max() >= 30 * x.min()
     summaries = [summary for _, summary in runs]
     cases = list(dict.fromkeys(case for summary in summaries for case in summary["sigma_r"]))
     methods = list(dict.fromkeys(name for summary in summaries for name in summary["transfer"]))
@@ -74,14 +79,17 @@ def sweep_figure(
     grid = figure.subplots(2, len(cases), sharex=True, squeeze=False)
     for (top, bottom), case in zip(grid.T, cases, strict=True):
         order = [i for i in np.argsort(x) if case in summaries[i]["r_fit"]]
-        for method in methods:
+        for number, method in enumerate(methods):
+            shift = 0.012 * (number - (len(methods) - 1) / 2)
+            apart = x * (x.max() / x.min()) ** shift if logarithmic else x + np.ptp(x) * shift
             own = [i for i in order if method in summaries[i]["r_fit"][case]]
             sigma, bias, error = (
                 np.array([1e3 * summaries[i]["r_fit"][case][method][name][0] for i in own])
                 for name in ("empirical", "mean", "mean_error")
             )
-            top.plot(x[own], sigma, lw=1, **view.line(method))
-            bottom.errorbar(x[own], bias, error, lw=1, **view.line(method))
+            spread = sigma * [summaries[i]["sigma_r_empirical_error"] for i in own]
+            top.errorbar(apart[own], sigma, spread, lw=1, **view.line(method))
+            bottom.errorbar(apart[own], bias, error, lw=1, **view.line(method))
         bounds = [1e3 * summaries[i].get("sigma_r_bound", {}).get(case, np.nan) for i in order]
         if np.isfinite(bounds).any():
             top.plot(x[order], bounds, label="Fisher bound", **BOUND)
@@ -90,11 +98,11 @@ def sweep_figure(
         label(top, "", SIGMA, legend=False)
         plain_log_ticks(top)
         label(bottom, "", r"Bias on $r \times 10^3$, at $r = 0$", log=False, legend=False)
-        bottom.set_xlabel(key, parse_math=False)
-        if not numeric:
+        bottom.set_xscale("log" if logarithmic else "linear")
+        if not numeric or len(x) <= 6:
             short = [text if len(text) <= 16 else f"...{text[-13:]}" for text in texts]
-            bottom.set_xticks(x, short, parse_math=False, fontsize=8)
-        elif x.min() > 0 and x.max() >= 30 * x.min():
-            bottom.set_xscale("log")
+            bottom.set_xticks(x, short, parse_math=False, fontsize=9)
+        bottom.xaxis.set_minor_formatter(NullFormatter())
+    figure.supxlabel(key, parse_math=False, fontsize=11)
     legend_above(figure, grid[0, 0])
     return figure

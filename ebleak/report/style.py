@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
 
 from ebleak.config.schema import Config
 from ebleak.formats.products import Product
@@ -120,7 +120,10 @@ def label(axes: Axes, x: str, y: str, *, log: bool = True, legend: bool = True) 
 
 def plain_log_ticks(axes: Axes) -> None:
     """Label a logarithmic y axis of a decade or two with plain numbers."""
-    axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+    low, high = axes.get_ylim()
+    axes.yaxis.set_major_locator(
+        AutoLocator() if high < 4 * low else LogLocator(subs=(1, 1.5, 2, 3, 5, 7))
+    )
     axes.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
 

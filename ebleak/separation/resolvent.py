@@ -69,7 +69,10 @@ class DenseResolvent:
 
 
 class IterativeResolvent:
-    """Solves by conjugate gradients, applying C_E in harmonic space. Collective."""
+    """Solves by conjugate gradients, applying C_E in harmonic space. Collective.
+
+    `progress` takes the share of the set-up that is done, and `monitor` each iteration's number.
+    """
 
     def __init__(
         self,
@@ -78,7 +81,9 @@ class IterativeResolvent:
         window: Array,
         comm: Comm,
         settings: Settings,
+        *,
         progress: Callable[[float], None] = lambda done: None,
+        monitor: Callable[[int], None] = lambda iteration: None,
     ) -> None:
         self._weights = weights = np.repeat(window, 2)
         sky = CovarianceRoot(patch, purification_spectrum(patch.lmax))
@@ -105,6 +110,7 @@ class IterativeResolvent:
             settings.max_iterations,
             "the resolvent",
             "Allow more iterations, or raise the regulariser or the number of coarse modes.",
+            monitor,
         )
 
     @property

@@ -1,5 +1,6 @@
 """The stage that sets up a resolvent. Nothing of it is stored but the dense covariance."""
 
+import time
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +11,9 @@ from ebleak.study.experiment import Experiment, StudyKind
 from ebleak.study.progress import log
 from ebleak.study.purification import observed_e_covariance
 from ebleak.study.store import Rows, make_key
+
+# A batch of maps can take half an hour, so a solve gives signs of life.
+SILENT_SECONDS = 60
 
 
 class StudyResolvent:
@@ -30,6 +34,12 @@ class StudyResolvent:
         inputs = (experiment.window_key, settings.regulariser, tolerance, *experiment.subset)
         self.key = make_key(name, *inputs)
         self.iterations = 0  # The most that any block of maps has taken.
+        self._last_line = time.monotonic()
+
+    def _monitor(self, iteration: int) -> None:
+        if iteration and time.monotonic() - self._last_line > SILENT_SECONDS:
+            self._last_line = time.monotonic()
+            log.info("%s: solving a block of maps, at iteration %d", self._name, iteration)
 
     def _rewindowed(self, covariance: Rows) -> Array:
         """Return the stored covariance with this method's Z. The taper is nowhere zero."""
@@ -45,7 +55,13 @@ class StudyResolvent:
         label = f"weighted, {self._solver}" if self._weighted else self._solver
         with experiment.store.clock.stage("resolvent", label) as progress:
             if self._solver == "iterative":
-                return IterativeResolvent(experiment.model, experiment.patch, *common, progress)
+                return IterativeResolvent(
+                    experiment.model,
+                    experiment.patch,
+                    *common,
+                    progress=progress,
+                    monitor=self._monitor,
+                )
             covariance = observed_e_covariance(experiment, self._name)
             return DenseResolvent(lambda: self._rewindowed(covariance), *common)
 
