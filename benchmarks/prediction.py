@@ -24,9 +24,10 @@ def main() -> None:
     plan = make_plan(config, estimate_sizes(config, schedule), job, core_gflops())
     first, *others = summary["peak_memory_per_rank_gb"]
     seconds = plan.seconds | {"total": sum(plan.seconds.values())}
+    took = summary["seconds"]
     result = {
         "memory": [plan.first_rank_gb / first, *(plan.other_rank_gb / other for other in others)],
-        "seconds": {stage: value / summary["seconds"][stage] for stage, value in seconds.items()},
+        "seconds": {stage: seconds[stage] / took[stage] for stage in seconds if stage in took},
     }
     print(json.dumps(result))
 

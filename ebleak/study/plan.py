@@ -58,6 +58,7 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
     ranks, lmax = job.ranks, 3 * config.sky.nside
     satellites, matrices = len(config.template_methods), len(config.matrix_methods)
     resolvent, purified = job.resolvent(config, n), len(config.purifying_methods)
+    resolvents = len(config.resolvent_methods)
     shapes = len({(level.ell_knee, level.slope) for level in config.noise.values()})
     without_ks = len(config.used_satellites) * extra.template_without_ks
     # With a systematic, the analysis's own simulations are made beside the actual ones.
@@ -71,10 +72,8 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
     )
     project = 1e-10 * n**2
     iteration = 2 * (transform + observe)
-    purify = matrices * project + {
-        "dense": project,
-        "iterative": RESOLVENT_ITERATIONS * iteration,
-    }.get(resolvent, 0)
+    solve = RESOLVENT_ITERATIONS * iteration if resolvent == "iterative" else 2 * project
+    purify = matrices * project + resolvents * solve
     noise = 2.3e-7 * sizes.fourier_samples + 3e-8 * sizes.samples
     estimator = 0.3 + 2e-8 * lmax**3
 
@@ -103,11 +102,12 @@ def _seconds(config: Config, sizes: Sizes, job: Resources, solver: str) -> dict[
         solves = len(config.cases) * config.bound.probes
         seconds["bound"] = solves * BOUND_ITERATIONS * iteration / min(ranks, config.bound.probes)
     if resolvent == "dense":
-        seconds["resolvent"] = 1e-8 * n**2 + 1.6e-11 * n**3 * job.nodes / (ranks * job.threads)
+        factorise = 1.2e-11 * n**3 * job.nodes / (ranks * job.threads)
+        seconds["resolvent"] = resolvents * (6e-8 * n**2 + factorise)
     elif resolvent:
         modes = min(config.resolvent.coarse_modes, n // 2)
         seconds["resolvent"] = (
-            modes * (observe + 2e-7 * n + 2e-11 * modes * n + 3e-6 * modes) / ranks
+            resolvents * modes * (observe + 2e-7 * n + 2e-11 * modes * n + 3e-6 * modes) / ranks
         )
     if matrices or resolvent == "dense":
         exact = "matrix" in config.study.methods or resolvent == "dense"
@@ -148,8 +148,9 @@ def _memory_gb(config: Config, sizes: Sizes, job: Resources, solver: str) -> tup
         first = max(other, solver_memory_gb(solver, n))
     if resolvent := job.resolvent(config, n):
         need = resolvent_memory_gb(resolvent, n, config.resolvent.coarse_modes)
+        factors = len(config.resolvent_methods) * need / 2 * (resolvent == "dense")  # On rank 0.
         other = max(other, need / ranks)
-        first = max(first, other, need / 2 * (resolvent == "dense"))  # Rank 0 holds the factor.
+        first = max(first, other, factors)
     return base + first, base + other
 
 

@@ -10,8 +10,10 @@ from ebleak.cli import main
 from tests.study.tiny import assert_same_results
 from tests.support import mpirun
 
+HERE = Path(__file__).parent
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("stored/*")), ids=lambda path: path.name)
+
+@pytest.fixture(params=sorted(HERE.glob("stored/*")), ids=lambda path: path.name)
 def stored(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "run")
 
@@ -34,3 +36,18 @@ def test_the_run_resumes_from_its_products(stored):
     added = {path.name.split("-")[0] for path in set(stored.glob("products/*")) - products}
     assert added <= {"bound"} and "damaged" not in output  # A stage that its release lacked.
     assert_same_results(json.loads((stored / "summary.json").read_text()), expected)
+
+
+@pytest.mark.parametrize("source", sorted(HERE.glob("stored_sweeps/*")), ids=lambda path: path.name)
+def test_a_sweep_resumes_from_its_products(source, tmp_path):
+    folder = shutil.copytree(source, tmp_path / "sweep", symlinks=True)
+    (index,), products = folder.glob("sweep-*.json"), set(folder.glob("products/*"))
+    expected = json.loads(index.read_text())
+    assert main(["report", str(folder / expected["folders"][0])]) == 0
+    arguments = [folder / "study.toml", expected["key"], *expected["values"], "--out", folder]
+    mpirun(0, "-m", "ebleak", "sweep", *arguments)
+    added = {path.name.split("-")[0] for path in set(folder.glob("products/*")) - products}
+    assert added == {"covariance"}  # It is left out of the repository for its size.
+    summaries = json.loads(index.read_text())["summaries"]
+    for ours, theirs in zip(summaries, expected["summaries"], strict=True):
+        assert_same_results(ours, theirs)
