@@ -17,9 +17,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def test_the_papers_page_shows_the_stored_run_and_it_meets_the_paper():
     rows = re.findall(
-        r"^\| (ks|planck|litebird|matrix) \| (.*) \|$", (ROOT / "docs/paper.md").read_text(), re.M
+        rf"^\| ({'|'.join(SUMMARY['transfer'])}) \| (.*) \|$",
+        (ROOT / "docs/paper.md").read_text(),
+        re.M,
     )
-    assert len(rows) == 8
+    assert len(rows) == 10
     for number, (method, cells) in enumerate(rows):
         kind = "paper" if number < 4 else "empirical"
         for case, cell in zip(SUMMARY["sigma_r"], cells.split(" | "), strict=True):
@@ -46,3 +48,39 @@ def test_the_stored_run_has_the_papers_patch_filters_and_noise():
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def rows_of(heading):
+    """Return the first table under a heading of choosing.md, less its first row, by method."""
+    section = (ROOT / "docs/choosing.md").read_text().split(f"## {heading}\n")[1].split("\n#")[0]
+    rows = re.findall(r"^\| `(\w+)` \| (.*) \|$", section, re.M)
+    assert [method for method, _ in rows] == list(SUMMARY["transfer"])
+    return {method: [float(cell) for cell in cells.split(" | ")] for method, cells in rows}
+
+
+def test_the_stored_run_nears_the_bound_and_fits_r_as_the_manual_says():
+    rows = rows_of("How near the bound")
+    for column, (case, bound) in enumerate(SUMMARY["sigma_r_bound"].items()):
+        ratios = {m: sigma["empirical"] / bound for m, sigma in SUMMARY["sigma_r"][case].items()}
+        assert {m: row[column] for m, row in rows.items()} == pytest.approx(ratios, abs=0.005)
+        assert min(ratios.values()) < 1.1 and ratios["resolvent"] < 1.03 * ratios["matrix"]
+        for fit in SUMMARY["r_fit"][case].values():
+            bias = np.subtract(fit["mean"], fit["injected"])
+            assert np.all(np.abs(bias) < 3 * np.array(fit["mean_error"]))
+            error = SUMMARY["sigma_r_empirical_error"]
+            np.testing.assert_allclose(fit["scatter"], fit["empirical"], rtol=error)
+
+
+def test_the_table_of_biases_shows_the_stored_sweeps():
+    sweeps = json.loads((ROOT / "docs/data/systematics.json").read_text())
+    columns = [
+        sweeps["mismatch.gain"]["1.05"],
+        sweeps["mismatch.beam"]["0.9"],
+        sweeps["mismatch.angle_deg"]["0.2"],
+        sweeps["foregrounds.frequency_ghz"]["90"],
+        sweeps["subset.pixel_step"]["2"],
+    ]
+    for method, row in rows_of("Systematics").items():
+        sigma = sweeps["mismatch.gain"]["1"]["s4_1"][method][0]
+        biases = [column["s4_1"][method][1] / sigma for column in columns]
+        assert row == pytest.approx(biases, abs=0.05)
