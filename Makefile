@@ -16,6 +16,7 @@ lint: setup
 	$(PYTHON) -m ruff check
 	$(PYTHON) -m ruff format --check
 	$(PYTHON) -m mypy
+	"$(VENV)/bin/lint-imports" --no-cache
 	"$(VENV)/bin/shellcheck" .ci/run tools/setup.sh $(wildcard jobs/*)
 
 setup:

@@ -13,8 +13,10 @@ from ebleak.config.schema import Config, Instrument
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.scan import detector_scans, own_units
 from ebleak.ground.schedule import parse_schedule, schedule_text
-from ebleak.separation.eigenmodes import Covariances, analytic_covariances, find_modes
-from ebleak.spectra.estimator import apodise
+from ebleak.methods.algebra.covariance import observed_covariance, purification_sky
+from ebleak.methods.matrix import MatrixSettings
+from ebleak.solvers.eigenmodes import Covariances, find_modes
+from ebleak.spectra.windows import apodise
 
 NSIDE = 64
 # The paper's day of scans with a narrower focal plane, which gives just over 3000 values.
@@ -29,9 +31,10 @@ def main() -> None:
     scans = detector_scans(schedule, units, INSTRUMENT, FILTERS, NSIDE)
     operator = FactoredOperator(scans, NSIDE, comm)
     window = apodise(operator.patch, config.spectra.apodisation_deg)
-    both = analytic_covariances(operator, operator.patch, window, comm, paired=False)
+    skies = [purification_sky(operator.patch, mode) for mode in "EB"]
+    both = Covariances(*(observed_covariance(sky, operator, window, comm) for sky in skies))
     assert both.b is not None
-    regulariser = config.matrix.regulariser
+    regulariser = MatrixSettings().regulariser
     shift = regulariser * np.mean(np.diag(both.e)) * np.eye(operator.size)
     left, right = both.b + shift, both.e + shift
 

@@ -5,16 +5,16 @@ import json
 import numpy as np
 
 from benchmarks.peers import FILTERS, observations, our_operator, paper_scans, timed
+from ebleak.geometry.transforms import Transforms
 from ebleak.ground.timestream import TimestreamPipeline
-from ebleak.separation.covariance import purification_spectrum
+from ebleak.sky.covariance import purification_spectrum
 from ebleak.sky.realisations import gaussian_alm, stream
-from ebleak.transforms import Transforms
 
 MAPS = 64
 
 
 def main() -> None:
-    """Print the comparison. Both sides have their pointing before the clock starts."""
+    """Print the comparison. Each side starts from the boresight, so set-up counts on both."""
     schedule = paper_scans(__doc__)
     warm = our_operator(observations(schedule, pixels=1))  # Loads the compiled kernels.
     warm.apply(np.ones((1, warm.size)))
@@ -25,15 +25,15 @@ def main() -> None:
     maps = np.array([transforms.e_map(alm) for alm in alms])
 
     observed, ours = timed(lambda: operator.apply(maps))
-    pipeline = TimestreamPipeline(observations(schedule), operator.patch, FILTERS)
+    data = observations(schedule)
+    pipeline, pointing = timed(lambda: TimestreamPipeline(data, operator.patch, FILTERS))
     expected, theirs = timed(lambda: pipeline.apply(maps))
     result = {
         "detector_scans": 16 * len(schedule.scans),
         "max_difference": float(np.abs(observed - expected).max() / maps.std()),
-        "ebleak_seconds": ours,
-        "toast_seconds": theirs,
-        "ratio": theirs / ours,
-        "ratio_with_building": theirs / (ours + building),
+        "ebleak_seconds": {"set_up": building, "maps": ours},
+        "toast_seconds": {"set_up": pointing, "maps": theirs},
+        "ratio": (pointing + theirs) / (building + ours),
     }
     if not result["max_difference"] < 1e-8:
         raise SystemExit(f"the maps differ: {result}")

@@ -9,10 +9,10 @@ import scipy.sparse
 from mpi4py import MPI
 
 from benchmarks.peers import FILTERS, NSIDE, observations, our_operator, paper_scans, timed
+from ebleak.geometry.patch import Patch
 from ebleak.ground.assemble import AssembledOperator, assemble_rows
 from ebleak.ground.timestream import filterbin_operator
 from ebleak.ground.toolkit import toast
-from ebleak.patch import Patch
 
 
 def assemble(data: toast.Data) -> tuple[Patch, AssembledOperator]:

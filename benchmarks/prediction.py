@@ -4,12 +4,12 @@ import argparse
 import json
 from pathlib import Path
 
-from ebleak.config.load import load_config
 from ebleak.ground.schedule import parse_schedule
-from ebleak.parallel.memory import node_memory_gb
+from ebleak.ground.sizes import estimate_sizes
+from ebleak.memory import node_memory_gb
+from ebleak.methods.config import load_config
+from ebleak.parallel.resources import Resources
 from ebleak.study.plan import core_gflops, make_plan
-from ebleak.study.resources import Resources
-from ebleak.study.sizes import estimate_sizes
 
 
 def main() -> None:

@@ -3,11 +3,11 @@
 import json
 
 from benchmarks.jobs import CONFIGS
-from ebleak.config.load import load_config
 from ebleak.ground.schedule import parse_schedule, schedule_text
+from ebleak.ground.sizes import estimate_sizes
+from ebleak.methods.config import load_config
+from ebleak.parallel.resources import Resources
 from ebleak.study.plan import make_plan
-from ebleak.study.resources import Resources
-from ebleak.study.sizes import estimate_sizes
 
 NODE_CORES, NODE_GB = 128, 512
 # The config, its overrides, the nodes, and the ranks on each.
@@ -40,14 +40,13 @@ def main() -> None:
     for name, (shipped, settings, nodes, per_node) in STUDIES.items():
         config = load_config(CONFIGS / f"{shipped}.toml", settings)
         sizes = estimate_sizes(config, parse_schedule(schedule_text(config), "the schedule"))
-        plan = make_plan(
-            config, sizes, Resources(nodes * per_node, NODE_CORES // per_node, nodes, NODE_GB)
-        )
+        job = Resources(nodes * per_node, NODE_CORES // per_node, nodes, NODE_GB)
+        plan = make_plan(config, sizes, job)
         result[name] = {
             "nodes": nodes,
             "values": sizes.values,
             "samples": sizes.samples,
-            "solver": plan.solver,
+            "solvers": config.solvers(sizes.values, job),
             "gb_per_node": round(plan.first_rank_gb + (per_node - 1) * plan.other_rank_gb),
             "seconds": {stage: round(seconds) for stage, seconds in plan.seconds.items()},
             "total_minutes": round(sum(plan.seconds.values()) / 60),

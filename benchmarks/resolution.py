@@ -21,8 +21,8 @@ def measure(nside: int, solver: str, folder: Path) -> None:
     """Purify an E-only map from nothing, then a map of lensing B, and store what was measured."""
     from mpi4py import MPI
 
-    from ebleak.config.load import load_config
-    from ebleak.study.resources import Resources
+    from ebleak.methods.config import load_config
+    from ebleak.study.admission import admit
 
     path, comm, scale = CONFIGS / "nside512.toml", MPI.COMM_WORLD, nside / 512
     finest = load_config(path)
@@ -33,44 +33,49 @@ def measure(nside: int, solver: str, folder: Path) -> None:
         f"resolvent.solver={solver}",
     ]
     config = load_config(path, settings)
-    resources = Resources.of_job(config, comm)
+    resources = admit(config, comm)
 
     import numpy as np
 
+    from ebleak.geometry.transforms import Transforms
+    from ebleak.memory import peak_memory_gb
+    from ebleak.methods.resolvent import Resolvent
     from ebleak.parallel.failure import StopRequest
-    from ebleak.parallel.memory import peak_memory_gb
-    from ebleak.spectra.estimator import cross_spectra
-    from ebleak.study.experiment import Experiment
-    from ebleak.study.progress import Clock
-    from ebleak.study.resolvent import StudyResolvent
-    from ebleak.study.skies import draw_map, observe_each
-    from ebleak.study.store import Store
+    from ebleak.runs.progress import Clock
+    from ebleak.runs.store import Store
+    from ebleak.spectra.estimator import Estimators, cross_spectra
+    from ebleak.study.observatory import Observatory
+    from ebleak.study.skies import Observer, SkySource
+    from ebleak.study.survey import SimulatedSurvey, stored_theory
 
-    begun, clock = time.monotonic(), Clock(speaks=False)
-    experiment = Experiment(config, Store(folder, comm, clock, StopRequest(comm)), resources)
-    experiment.theory  # noqa: B018 (All ranks must make it, and only one will draw a sky.)
-    resolvent = StudyResolvent(experiment, "resolvent")
-    e_map = observe_each(experiment, lambda number: draw_map(experiment, "e", number), range(1))
+    begun, clock, seed = time.monotonic(), Clock(speaks=False), config.simulations.seed
+    store = Store(folder, comm, clock, StopRequest(comm))
+    observatory = Observatory(config, store, check_size=lambda schedule: None)
+    theory, key = stored_theory(store, config.sky)
+    taper, patch = config.spectra.apodisation_deg, observatory.patch
+    survey = SimulatedSurvey(observatory, taper, theory, seed, store, resources, Estimators())
+    sky = SkySource(theory, config.sky.fwhm_arcmin, Transforms(patch), seed, key)
+    observer = Observer(store, patch.size, observatory.observe)
+    resolvent = Resolvent(survey, config.chosen["resolvent"].settings)
+    e_map = observer.batch(sky.signals()["e"], range(1))
     before, started = sum(clock.seconds.values()), time.monotonic()
     leaked = resolvent.apply(e_map)
     ended = time.monotonic()
     set_up = sum(clock.seconds.values()) - before
     row = {
-        "values": experiment.patch.size,
+        "values": patch.size,
         "seconds": ended - begun,
         "set_up_seconds": set_up,
         "solve_seconds": ended - started - set_up,
-        "iterations": resolvent.iterations,
+        "iterations": getattr(resolvent.system, "iterations", 0),
         "memory_gb": comm.allreduce(peak_memory_gb()),
     }
-    kept = resolvent.apply(
-        observe_each(experiment, lambda number: draw_map(experiment, "lensing", number), range(1))
-    )
+    kept = resolvent.apply(observer.batch(sky.signals()["lensing"], range(1)))
     if len(kept):  # On the one rank that holds the maps.
-        alms = np.array([experiment.transforms.b_modes(maps[0]) for maps in (leaked, kept)])
-        spectra = cross_spectra(alms, experiment.patch.lmax)[..., BAND].sum(axis=-1)
+        alms = np.array([sky.transforms.b_modes(maps[0]) for maps in (leaked, kept)])
+        spectra = cross_spectra(alms, patch.lmax)[..., BAND].sum(axis=-1)
         row["leakage_over_lensing"] = spectra[0, 0] / spectra[1, 1]
-        row["iterations_for_b"] = resolvent.iterations
+        row["iterations_for_b"] = getattr(resolvent.system, "iterations", 0)
         np.save(folder / "purified.npy", leaked[0] + kept[0])
         (folder / "row.json").write_text(json.dumps(row))
 

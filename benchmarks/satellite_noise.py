@@ -9,7 +9,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 
-from ebleak.satellites import PRESETS
+from ebleak.config.satellites import PRESETS
 from ebleak.sky.realisations import gaussian_alm, stream
 from ebleak.sky.theory import noise_spectrum
 

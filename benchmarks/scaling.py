@@ -19,7 +19,16 @@ from benchmarks.jobs import CONFIGS, MPIRUN, run_study
 from ebleak.report.style import MARKERS, SPARE_COLOURS, label, legend_above, panels
 
 Summary = dict[str, Any]
-STAGES = ("calibration", "noise", "skies", "transfer_skies", "templates", "transfer", "spectra")
+STAGES = (
+    "calibration",
+    "noise",
+    "skies",
+    "transfer_skies",
+    "templates",
+    "transfer",
+    "windows",
+    "spectra",
+)
 BASE = ("output.figures=false", "appendix={}", "filters.route=factors", "bound.probes=0")
 TEMPLATES_ONLY = 'study.methods=["ks", "planck", "litebird"]'
 
@@ -35,7 +44,8 @@ class Runner:
         for path in self._folder.glob("products/*"):
             if not path.name.startswith(("theory", "schedule")):
                 path.unlink()
-        counts = {"count": count, "transfer": 4 * count, "calibration": max(1, count // 16)}
+        counts = {"count": count, "transfer": 4 * count}
+        counts |= {"calibration": max(1, count // 16), "probes": max(2, count // 2)}
         changes = [*BASE, *(f"simulations.{key}={n}" for key, n in counts.items()), *settings]
         return run_study(
             self._arguments.config, self._folder, changes, ranks, self._arguments.launcher
@@ -104,7 +114,7 @@ def memory(run: Runner, rank_counts: Sequence[int]) -> Summary:
 def draw(result: Summary, kinds: Sequence[str], path: Path) -> None:
     """Plot each stage's efficiency against the rank count."""
     figure, axes = panels(len(kinds))
-    colours = (*SPARE_COLOURS, "#44AA99")
+    colours = (*SPARE_COLOURS, "#44AA99", "#E69F00", "#0072B2", "#D55E00")
     for panel, kind in zip(axes, kinds, strict=True):
         for stage, colour, marker in zip(STAGES, colours, MARKERS, strict=False):
             panel.plot(

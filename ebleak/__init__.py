@@ -7,15 +7,14 @@ them. Each is imported on first use, so importing ebleak loads neither numpy nor
 import importlib
 from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from ebleak.version import __version__ as __version__
 
 _HOMES = {
-    "analysis.purification": ("purify_map", "solve_purification"),
-    "analysis.resolvent": ("Resolvent",),
+    "analysis.purification": ("Purifier", "Resolvent", "purify_map", "solve_purification"),
     "analysis.satellite": ("make_template", "noise_from_halves"),
     "analysis.spectra": ("SpectrumEstimator",),
     "analysis.subtraction": ("subtract_template",),
-    "analysis.windows": ("make_window",),
+    "spectra.windows": ("make_window",),
     "errors": ("EbleakError",),
     "warning": ("EbleakWarning",),
     "formats.band_powers": ("BandPowers",),
@@ -26,14 +25,14 @@ _HOMES = {
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
+    from ebleak.analysis.purification import Purifier as Purifier
+    from ebleak.analysis.purification import Resolvent as Resolvent
     from ebleak.analysis.purification import purify_map as purify_map
     from ebleak.analysis.purification import solve_purification as solve_purification
-    from ebleak.analysis.resolvent import Resolvent as Resolvent
     from ebleak.analysis.satellite import make_template as make_template
     from ebleak.analysis.satellite import noise_from_halves as noise_from_halves
     from ebleak.analysis.spectra import SpectrumEstimator as SpectrumEstimator
     from ebleak.analysis.subtraction import subtract_template as subtract_template
-    from ebleak.analysis.windows import make_window as make_window
     from ebleak.errors import EbleakError as EbleakError
     from ebleak.formats.band_powers import BandPowers as BandPowers
     from ebleak.formats.maps import SkyMap as SkyMap
@@ -45,6 +44,7 @@ if TYPE_CHECKING:
     from ebleak.formats.purification import Purification as Purification
     from ebleak.formats.purification import read_purification as read_purification
     from ebleak.formats.purification import write_purification as write_purification
+    from ebleak.spectra.windows import make_window as make_window
     from ebleak.warning import EbleakWarning as EbleakWarning
 else:
 

@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ebleak import __version__
 from ebleak.errors import EbleakError
+from ebleak.version import __version__
 from ebleak.warning import EbleakWarning
 
 # Each is a module of ebleak.commands with `configure(parser)` and `execute(arguments)`. The

@@ -1,7 +1,7 @@
 """Size limits, which are checked before anything large is allocated."""
 
 from ebleak.errors import EbleakError
-from ebleak.parallel.memory import node_memory_gb
+from ebleak.memory import node_memory_gb
 
 MAX_NSIDE = 8192
 

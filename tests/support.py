@@ -39,3 +39,17 @@ def mpirun(ranks, *arguments, check=True, timeout=240):
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+def user_matrix(operator):
+    """Return a study's operator as a user's matrix."""
+    from ebleak import ObservationMatrix
+    from ebleak.ground.assemble import assemble_rows
+
+    return ObservationMatrix(operator.patch, assemble_rows(operator))
+
+
+def user_survey(operator, window):
+    from ebleak.analysis.survey import UserSurvey
+
+    return UserSurvey(operator.patch, window, matrix=user_matrix(operator))

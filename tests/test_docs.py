@@ -8,7 +8,7 @@ import pytest
 
 from ebleak.report.tables import cell_parts
 from ebleak.sky.theory import noise_spectrum
-from ebleak.spectra.estimator import band_average
+from ebleak.spectra.bins import band_average
 from tests.support import ROOT
 
 SUMMARY = json.loads((ROOT / "docs" / "data" / "paper-summary.json").read_text())

@@ -1,1 +1,1 @@
-"""The steps for users' own maps, as functions of full-sky arrays."""
+"""The front end for users' own maps: its steps, as functions of full-sky arrays."""

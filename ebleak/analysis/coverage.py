@@ -1,7 +1,7 @@
 """Whether one input covers the pixels of another."""
 
 from ebleak.errors import EbleakError
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 from ebleak.warning import warn
 
 # Holes for point sources, and cuts at a patch's rim, stay under this share of its pixels.

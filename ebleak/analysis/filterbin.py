@@ -10,12 +10,12 @@ import numpy as np
 from ebleak.analysis.export import check_scan_memory, export_matrix
 from ebleak.errors import EbleakError
 from ebleak.formats.outputs import record
+from ebleak.geometry.patch import Array
 from ebleak.ground.filters import SINGULAR, filter_basis
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.toolkit import toast
 from ebleak.limits import check_nside
 from ebleak.parallel.blocks import Comm
-from ebleak.patch import Array
 
 # FilterBin's traits that the factored matrix has no term for, when they are set.
 UNSUPPORTED = (

@@ -1,28 +1,26 @@
-"""Matrix purification with a user's observation matrix."""
+"""Purification of users' maps, by any method of the table that takes an observation matrix."""
 
 import hashlib
-from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import scipy.sparse
+from pydantic import ValidationError
 
-from ebleak.analysis.windows import NEGLIGIBLE
-from ebleak.config.schema import Matrix
+from ebleak.analysis.survey import UserSurvey
 from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.purification import Purification
-from ebleak.parallel.memory import node_memory_gb
-from ebleak.patch import Array, Patch
-from ebleak.separation.solvers import choose_solver
-from ebleak.stokes import as_qu, as_weights, nside_of
+from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.stokes import as_qu, as_weights, nside_of
+from ebleak.methods.base import Assumptions, Method
+from ebleak.methods.matrix import Eigenmodes, MatrixSettings
+from ebleak.methods.resolvent import ResolventSettings
+from ebleak.methods.table import METHODS, find_method
+from ebleak.sky.theory import ARCMIN, map_response
+from ebleak.spectra.windows import NEGLIGIBLE
 
-if TYPE_CHECKING:
-    from ebleak.analysis.resolvent import Resolvent
-
-DEFAULTS = Matrix()
-# Above this share of entries, BLAS on the dense matrix beats SciPy on the sparse one.
-DENSE_ABOVE = 0.02
+MATRIX, RESOLVENT = MatrixSettings(), ResolventSettings()
 
 
 def _check_inside(window: Array, observed: Array, what: str) -> None:
@@ -33,31 +31,24 @@ def _check_inside(window: Array, observed: Array, what: str) -> None:
         )
 
 
-def checked_window(matrix: ObservationMatrix, window: Array) -> Array:
+def _checked_window(matrix: ObservationMatrix, window: Array) -> Array:
     """Return a copy of a window, having checked that the matrix covers it."""
     window = as_weights(window, "the window", nside=matrix.nside, like="the observation matrix")
     _check_inside(window, matrix.footprint, "the observation matrix")
-    return window
+    return window * matrix.footprint
 
 
-def free_gb(matrix: ObservationMatrix) -> float:
-    """Return the memory that is left beside a matrix and the libraries."""
-    return node_memory_gb() - 0.5 - 2 * scipy.sparse.csr_array(matrix.matrix).data.nbytes / 1e9
+def _relative_hits(matrix: ObservationMatrix, hits: Array) -> Array:
+    hits = as_weights(hits, "the hit map", nside=matrix.nside, like="the observation matrix")
+    hits *= matrix.footprint
+    if not hits.any():
+        raise EbleakError("the hit map has no pixel of the observation matrix. Check its frame.")
+    return hits / hits.max()
 
 
-def fastest_form(matrix: ObservationMatrix) -> ObservationMatrix:
-    """Return the matrix as it best multiplies a dense covariance: sparse, or dense itself."""
-    rows = scipy.sparse.csr_array(matrix.matrix)
-    dense = rows.nnz > DENSE_ABOVE * matrix.patch.size**2
-    return replace(matrix, matrix=rows.toarray()) if dense else matrix
-
-
-def purification_key(
-    matrix: ObservationMatrix, window: Array, regulariser: float, eigenvalue_min: float
-) -> str:
-    """Return a hash of all that a purification depends on."""
+def _hash(matrix: ObservationMatrix, window: Array, *settings: object) -> str:
     rows, pixels = scipy.sparse.csr_array(matrix.matrix), matrix.patch.pixels
-    digest = hashlib.sha256(repr((matrix.nside, regulariser, eigenvalue_min)).encode())
+    digest = hashlib.sha256(repr((matrix.nside, *settings)).encode())
     for part in (pixels, rows.indptr, rows.indices):
         digest.update(part.astype("<i8").data)
     for part in (rows.data, np.round(window[pixels], 10)):
@@ -65,12 +56,155 @@ def purification_key(
     return digest.hexdigest()[:16]
 
 
+def _settings(name: str, given: dict[str, Any]) -> Any:
+    model = find_method(name).Settings
+    try:
+        return model.model_validate(given, strict=False)
+    except ValidationError as error:
+        fault = error.errors()[0]
+        key, rule = fault["loc"][0], fault["msg"].removeprefix("Input ")
+        if fault["type"] == "extra_forbidden":
+            known = ", ".join(model.model_fields) or "none"
+            raise EbleakError(f"the method {name} has no setting {key}. It has {known}.") from None
+        raise EbleakError(f"the {name} setting {key} is {fault['input']!r}, but {rule}.") from None
+
+
+def _assumptions(patch: Patch, hits: Array, depth: float | None, lensing: float) -> Assumptions:
+    if depth is None or not 1e-6 <= depth <= 1e6 or not 0 <= lensing <= 1:
+        raise EbleakError(
+            f"the depth is {depth} and the share of lensing {lensing}. Give --depth-uk-arcmin "
+            "from 1e-6 to 1e6, and --lensing from 0 to 1."
+        )
+    typical_hits = np.average(hits, weights=hits)
+    return Assumptions(float((depth * ARCMIN) ** 2 / patch.pixel_area * typical_hits), lensing)
+
+
+class Purifier:
+    """A method that frees maps of E modes with an observation matrix; give it to `purify_map`.
+
+    Making one starts MPI, on one rank. The costly set-up waits for the first map.
+
+    Parameters
+    ----------
+    method
+        "resolvent", "resolvent_weighted", "optimal", "matrix" or "matrix_mc".
+    window
+        A taper, as from `make_window(matrix.footprint)`. For "resolvent_weighted" and "optimal",
+        give the hits or the inverse noise variances instead, on any scale.
+    depth_uk_arcmin, lensing, fwhm_arcmin, pixel_window
+        For "optimal": the white noise of Q or U where the hits are at their hit-weighted mean,
+        the share of lensing BB left in the map, and the beam as `SpectrumEstimator` takes it.
+    settings
+        The keys of the method's table in a config.
+
+    Attributes
+    ----------
+    window
+        The weights that purified maps carry, shape (npix,).
+    settings
+        Those that define the result.
+    key
+        A hash of the matrix, the window and those settings.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        matrix: ObservationMatrix,
+        window: Array,
+        *,
+        depth_uk_arcmin: float | None = None,
+        lensing: float = 1.0,
+        fwhm_arcmin: float = 0.0,
+        pixel_window: bool = False,
+        **settings: Any,
+    ) -> None:
+        names = [name for name in METHODS if find_method(name).kind == "purified"]
+        if method not in names:
+            raise EbleakError(f"{method!r} is no purification. Use {', '.join(names)}.")
+        definition, chosen, patch = find_method(method), _settings(method, settings), matrix.patch
+        checked = _relative_hits if "hits" in definition.needs else _checked_window
+        self.method, self.window = method, checked(matrix, window)
+        beam = map_response(fwhm_arcmin, patch.nside, patch.lmax, pixel_window=pixel_window)
+        survey = UserSurvey(patch, self.window[patch.pixels], beam, matrix)
+        assumptions = None
+        if "depth" in definition.needs:
+            assumptions = _assumptions(patch, survey.hits, depth_uk_arcmin, lensing)
+        elif depth_uk_arcmin is not None:
+            raise EbleakError(f"the method {method} takes no depth. Leave it out.")
+        if method != "matrix":  # Its stored modes may serve on a machine that could not solve.
+            definition.solver(chosen, patch.size, survey.resources, paired=survey.paired)
+        self._method = definition(survey, chosen, assumptions)
+        self.settings = self._method.defining_settings()
+        # Stored files know these two methods by the hashes that they have always had.
+        if method == "resolvent":
+            self.key = _hash(matrix, self.window, chosen.regulariser, 0.0)
+        elif method == "matrix" and not chosen.modes:
+            self.key = _hash(matrix, self.window, chosen.regulariser, chosen.eigenvalue_min)
+        else:
+            self.key = _hash(matrix, self.window, method, self.settings, assumptions)
+
+
+class Resolvent(Purifier):
+    """`Purifier("resolvent", ...)`, which purifies maps as s (Z R C_E R^T Z + s I)^-1 Z m.
+
+    The options are those of `[resolvent]` in a config.
+
+    Attributes
+    ----------
+    regulariser
+        s, as a share of the mean diagonal of the observed E covariance.
+    """
+
+    def __init__(
+        self,
+        matrix: ObservationMatrix,
+        window: Array,
+        *,
+        regulariser: float = RESOLVENT.regulariser,
+        solver: str = RESOLVENT.solver,
+        tolerance: float = RESOLVENT.tolerance,
+        max_iterations: int = RESOLVENT.max_iterations,
+        coarse_modes: int = RESOLVENT.coarse_modes,
+    ) -> None:
+        super().__init__(
+            "resolvent",
+            matrix,
+            window,
+            regulariser=regulariser,
+            solver=solver,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+            coarse_modes=coarse_modes,
+        )
+        self.regulariser: float = self.settings["regulariser"]
+
+
+def method_of(purification: Purification | Purifier) -> Method:
+    """Return the method behind a purifier, or one that holds stored modes."""
+    if isinstance(purification, Purifier):
+        return purification._method
+    window = purification.window
+    patch = Patch(nside_of(window), np.flatnonzero(window))
+    method = Eigenmodes(UserSurvey(patch, window[patch.pixels]), MATRIX)
+    method.vectors = purification.modes
+    return method
+
+
+def solved_modes(purifier: Purifier) -> Purification:
+    """Solve for the modes of a purifier that has some, and return them as they are stored."""
+    method = method_of(purifier)
+    assert isinstance(method, Eigenmodes)
+    modes = method.vectors[:, np.repeat(method.window > 0, 2)]
+    return Purification(purifier.window, modes, purifier.key)
+
+
 def solve_purification(
     matrix: ObservationMatrix,
     window: Array,
     *,
-    regulariser: float = DEFAULTS.regulariser,
-    eigenvalue_min: float = DEFAULTS.eigenvalue_min,
+    regulariser: float = MATRIX.regulariser,
+    eigenvalue_min: float = MATRIX.eigenvalue_min,
 ) -> Purification:
     """Find the pure-B modes of a matrix R under a window Z. This starts MPI, on one rank.
 
@@ -85,40 +219,19 @@ def solve_purification(
     eigenvalue_min
         The modes with lambda at least this are kept.
     """
-    if not (1e-10 <= regulariser <= 1 < eigenvalue_min < np.inf):
-        raise EbleakError(
-            f"--regulariser is {regulariser:g} and --eigenvalue-min {eigenvalue_min:g}. Give the "
-            "first from 1e-10 to 1, and the second above 1."
-        )
-    window, patch = checked_window(matrix, window), matrix.patch
-    key = purification_key(matrix, window, regulariser, eigenvalue_min)
-    window *= matrix.footprint
-
-    from mpi4py import MPI
-
-    from ebleak.separation.eigenmodes import analytic_covariances, find_modes, is_paired
-
-    paired = is_paired(matrix, patch.size)
-    solver = choose_solver("auto", patch.size, paired=paired, memory_gb=free_gb(matrix))
-    covariances = analytic_covariances(
-        fastest_form(matrix), patch, window[patch.pixels], MPI.COMM_SELF, paired=paired
+    return solved_modes(
+        Purifier("matrix", matrix, window, regulariser=regulariser, eigenvalue_min=eigenvalue_min)
     )
-    cut = {"regulariser": regulariser, "eigenvalue_min": eigenvalue_min}
-    modes = find_modes(covariances, MPI.COMM_SELF, solver=solver, count=0, at_least=0, **cut)
-    return Purification(window, modes.vectors[:, np.repeat(window[patch.pixels] > 0, 2)], key)
 
 
-def purify_map(ground: Array, purification: "Purification | Resolvent") -> Array:
+def purify_map(ground: Array, purification: Purification | Purifier) -> Array:
     """Return the pure-B part of a filtered map as Q and U, shape (2, npix).
 
-    The result carries the purification's window, and must not be masked again.
+    The result carries the purification's window, and must not be masked again. That of "optimal"
+    is the map weighted by its inverse covariance, which only its `SpectrumEstimator` can read.
     """
-    from ebleak.separation.eigenmodes import purify
-
-    window = purification.window
+    window, method = purification.window, method_of(purification)
     qu = as_qu(ground, "the map", nside=nside_of(window), like="the purification")
     _check_inside(window, qu.any(axis=0), "the map")
-    if not isinstance(purification, Purification):
-        return purification._purify(qu)
-    patch = Patch(nside_of(window), np.flatnonzero(window))
-    return patch.expand(purify(patch.cut(qu)[None], purification.modes, window[patch.pixels])[0])
+    patch = method.survey.patch
+    return patch.expand(method.apply(patch.cut(qu)[None])[0])

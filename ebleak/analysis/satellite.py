@@ -7,22 +7,21 @@ import healpy as hp
 import numpy as np
 
 from ebleak.analysis.coverage import check_cover
-from ebleak.analysis.harmonics import (
+from ebleak.config.satellites import PRESETS
+from ebleak.errors import EbleakError
+from ebleak.geometry.harmonics import (
     analyse,
     e_only_map,
     frame_matrix,
-    response,
     rotate,
     without_dipole,
 )
-from ebleak.errors import EbleakError
+from ebleak.geometry.patch import Array
+from ebleak.geometry.stokes import as_stokes, as_weights, nside_of
+from ebleak.geometry.transforms import multipoles
 from ebleak.limits import check_nside, require_memory
-from ebleak.patch import Array
-from ebleak.satellites import PRESETS
-from ebleak.separation.template import wiener_e, wiener_weights
-from ebleak.sky.theory import ARCMIN, noise_spectrum, planck_theory
-from ebleak.stokes import as_stokes, as_weights, nside_of
-from ebleak.transforms import multipoles
+from ebleak.sky.theory import ARCMIN, map_response, noise_spectrum, planck_theory
+from ebleak.sky.wiener import wiener_e, wiener_weights
 from ebleak.warning import warn
 
 # The most by which a change of beam may amplify a map that no Wiener filter protects.
@@ -209,8 +208,8 @@ def make_template(
             f"l = {lmax}, and E modes beyond that keep their leakage."
         )
     spectra = None if noise is None else _noise_spectra(noise, lmax)
-    beam = response(satellite_fwhm_arcmin, nside_of(stokes), lmax, pixel_window=pixel_window)
-    wanted = response(map_fwhm_arcmin, nside, lmax, pixel_window=pixel_window)
+    beam = map_response(satellite_fwhm_arcmin, nside_of(stokes), lmax, pixel_window=pixel_window)
+    wanted = map_response(map_fwhm_arcmin, nside, lmax, pixel_window=pixel_window)
     gain = np.divide(wanted, beam, out=np.zeros_like(beam), where=beam > 1e-100)
     too_high = np.flatnonzero(wanted > MAX_GAIN * beam)
     if too_high.size and (spectra is None or not spectra["EE"][too_high].all()):

@@ -1,33 +1,54 @@
-"""Auto and cross band powers of users' maps, with the transfer function and error bars."""
+"""Auto and cross band powers of users' maps, with their windows, mean leakage and error bars."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations_with_replacement
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ebleak.analysis.bins import LOWEST, WIDTH, complete_edges, even_bins, usable_bins
-from ebleak.analysis.harmonics import response
-from ebleak.analysis.purification import purify_map
-from ebleak.analysis.resolvent import Resolvent
-from ebleak.analysis.windows import NEGLIGIBLE, has_sharp_edge
+from ebleak.analysis.purification import Purifier, method_of
+from ebleak.analysis.simulated import Chain
+from ebleak.analysis.survey import UserSurvey
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers, Pair
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.purification import Purification
+from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.stokes import as_qu, as_weights, nside_of
 from ebleak.limits import require_memory
-from ebleak.patch import Array, Patch, quarter_turn
-from ebleak.sky.realisations import gaussian_alm, stream
-from ebleak.sky.theory import planck_theory
-from ebleak.spectra.estimator import Estimator, Kind, band_average
-from ebleak.spectra.transfer import debiased_windows, transfer_function
-from ebleak.stokes import as_qu, as_weights, nside_of
-from ebleak.transforms import Transforms
+from ebleak.methods.base import Method
+from ebleak.methods.powers import Calibrated, less_templates, pair_powers, share_kept
+from ebleak.methods.table import METHODS, find_method
+from ebleak.sky.theory import map_response
+from ebleak.spectra.bins import LOWEST, WIDTH, band_average, complete_edges, even_bins, usable_bins
+from ebleak.spectra.probes import default_probes
+from ebleak.spectra.response import Response, Skies
+from ebleak.spectra.windows import NEGLIGIBLE, has_sharp_edge
 from ebleak.warning import warn
 
-KINDS: dict[str, Kind] = {"ks": "ks", "plain": "plain", "matrix": "purified"}
 # A bin that keeps less of the sky's power than this holds no measurement.
 LEAST_RESPONSE = 1e-3
+
+
+class _Purified(Method):
+    """For maps from any purification that leaves a windowed map."""
+
+    kind = "purified"
+
+
+def _named_method(name: str, survey: UserSurvey) -> Method:
+    known = {key: find_method(key) for key in METHODS if find_method(key).kind != "purified"}
+    known["matrix"] = _Purified
+    if name not in known:
+        raise EbleakError(f"the method is {name!r}. Use {', '.join(known)}, or give a Purifier.")
+    method = known[name](survey, known[name].Settings())
+    if method.kind == "ks" and has_sharp_edge(survey.patch.expand_scalar(survey.window)):
+        warn("the window has a sharp edge, so KS purification leaks. Give --apodisation-deg.")
+    # A uniform sky has no ambiguous mode, and KS would only add its derivatives' rounding.
+    if method.kind == "ks" and survey.patch.fsky == 1 and not np.ptp(survey.window):
+        method.kind = "plain"
+    return method
 
 
 class SpectrumEstimator:
@@ -36,15 +57,20 @@ class SpectrumEstimator:
     Parameters
     ----------
     window
-        As from `make_window`, or `Purification.window` for the method "matrix".
+        As from `make_window`, or the `window` of a purification.
     bins
         The first and last multipole of each bin, shape (bins, 2). The default is 16 a bin from
         l = 8 to 2 Nside.
     method
-        For BB: "ks", Smith's pure estimator; "plain", the standard one; or "matrix", for maps
-        from `purify_map`, by modes or by the resolvent, which carry the window already.
+        For BB: "ks", Smith's pure estimator; "plain", the standard one; "template",
+        "template_fit" or "template_cross", for maps that are not yet cleaned; or a `Purifier`, for
+        the maps that `purify_map` makes with it. "matrix" takes those of a `Purification` or of a
+        resolvent.
+    templates
+        The observed template of a method that takes one. "template_cross" takes one from each half
+        of the mission, made with no Wiener filter.
     ee
-        Whether to measure EE too, by the standard estimator. Not for "matrix".
+        Whether to measure EE too, by the standard estimator. Only for "ks" and "plain".
     fwhm_arcmin, pixel_window
         The maps' Gaussian beam, and whether they are averages over pixels. Both are divided out.
     """
@@ -54,67 +80,113 @@ class SpectrumEstimator:
         window: Array,
         *,
         bins: ArrayLike | None = None,
-        method: str = "ks",
+        method: str | Purifier = "ks",
+        templates: Sequence[Array] = (),
         ee: bool = False,
         fwhm_arcmin: float = 0.0,
         pixel_window: bool = False,
     ) -> None:
-        if method not in KINDS or (ee and method == "matrix"):
-            raise EbleakError(
-                f"the method is {method!r}. Use ks, plain or matrix; EE needs ks or plain."
-            )
-        self._window, self._method = as_weights(window, "the window"), method
-        nside = nside_of(self._window)
-        self._patch = patch = Patch(nside, np.flatnonzero(self._window))
+        window = as_weights(window, "the window")
+        nside = nside_of(window)
+        seen = Patch(nside, np.flatnonzero(window))
+        self._beam = map_response(fwhm_arcmin, nside, seen.lmax, pixel_window=pixel_window)
+        self._survey = survey = UserSurvey(seen, window[seen.pixels], self._beam)
+        self._purifier = method if isinstance(method, Purifier) else None
+        if isinstance(method, Purifier):
+            if window.shape != method.window.shape or not np.allclose(window, method.window):
+                raise EbleakError("the window is not the Purifier's. Give its `window`.")
+            self._method = method_of(method)
+        else:
+            self._method = _named_method(method, survey)
+        if ee and (self._method.kind == "purified" or self._method.templates):
+            raise EbleakError("cleaned maps have lost their E modes. EE needs ks or plain.")
+        self._patch = self._method.survey.patch
+        self._templates = self._cut_templates(templates, "the observed template")
+
         self._bins = usable_bins(
-            even_bins(LOWEST, 2 * nside, WIDTH) if bins is None else bins, patch.lmax
+            even_bins(LOWEST, 2 * nside, WIDTH) if bins is None else bins, seen.lmax
         )
-        self._edges = complete_edges(self._bins, patch.lmax)
-        self._beam = response(fwhm_arcmin, nside, patch.lmax, pixel_window=pixel_window)
-        self._transfer: dict[str, Array] = {}
+        self._edges = complete_edges(self._bins, seen.lmax)
         require_memory(5000 * nside**2, f"mode coupling at Nside {nside}", "Lower Nside")
         # A patch couples multipoles over about the inverse of its angular size.
-        if np.median(np.ptp(self._bins, axis=1)) + 1 < (reach := 0.7 / np.sqrt(patch.fsky)):
+        if np.median(np.ptp(self._bins, axis=1)) + 1 < (reach := 0.7 / np.sqrt(seen.fsky)):
             warn(
                 f"this patch cannot resolve bins of under {reach:.1f} multipoles, so the band "
                 "powers will swing wildly. Widen the bins."
             )
-        if method == "ks" and has_sharp_edge(self._window):
-            warn("the window has a sharp edge, so KS purification leaks. Give --apodisation-deg.")
-        # A uniform sky has no ambiguous mode, and KS would only add its derivatives' rounding.
-        kind: Kind = "plain" if method == "ks" and not np.ptp(self._window) else KINDS[method]
-        self._estimators = {"BB": self._estimator(kind)}
+        self._responses = {"BB": Response(self._method.estimator(self._edges))}
         if ee:
-            plain = self._estimators["BB"] if kind == "plain" else self._estimator("plain")
-            self._estimators["EE"] = plain
+            self._responses["EE"] = Response(
+                survey.estimators(seen, survey.window, self._edges, "ee")
+            )
+        self._kept: Array | float = 1.0
 
-    def _estimator(self, kind: Kind) -> Estimator:
-        try:
-            return Estimator(self._patch, self._window[self._patch.pixels], self._edges, kind)
-        except np.linalg.LinAlgError:
-            raise EbleakError("the bins cannot be told apart on this patch. Widen them.") from None
+    def _cut(self, sky: Array, what: str) -> Array:
+        """Return a full-sky map on the estimator's pixels, having checked that it has them."""
+        values = self._patch.cut(as_qu(sky, what, nside=self._patch.nside, like="the window"))
+        empty, window = ~values.reshape(-1, 2).any(axis=1), self._method.window
+        if count := np.count_nonzero(window[empty] > NEGLIGIBLE * window.max()):
+            raise EbleakError(
+                f"{what} is unobserved in {count} pixels of the window. Give a smaller mask, "
+                "and the same pixels in every map."
+            )
+        return values
 
-    def _powers(self, name: str, maps: Sequence[Array], what: str) -> Array:
-        """Return one spectrum of every pair of maps in all bins, shape (maps, maps, bins)."""
-        estimator, harmonics = self._estimators[name], []
-        for sky in maps:
-            values = self._patch.cut(as_qu(sky, what, nside=self._patch.nside, like="the window"))
-            empty = ~values.reshape(-1, 2).any(axis=1)
-            if count := np.count_nonzero(estimator.window[empty] > NEGLIGIBLE * self._window.max()):
-                raise EbleakError(
-                    f"{what} is unobserved in {count} pixels of the window. Give a smaller mask, "
-                    "and the same pixels in every map."
-                )
-            # A turn by 45 degrees sends E to B.
-            harmonics.append(estimator.harmonics(quarter_turn(values) if name == "EE" else values))
-        return estimator.cross_powers(harmonics)
+    def _cut_templates(self, templates: Sequence[Array], what: str) -> list[Array]:
+        if len(templates) != self._method.templates:
+            raise EbleakError(
+                f"the method takes {self._method.templates} observed template(s), for the maps "
+                f"and for each simulation, and has {len(templates)}. Give that many."
+            )
+        return [self._cut(template, what)[None] for template in templates]
 
-    def _fit_transfer(self, name: str, simulations: Iterable[Array], spectrum: Array) -> Array:
-        powers = [self._powers(name, [sky], "a transfer simulation")[0, 0] for sky in simulations]
-        if not powers:
-            raise EbleakError("there is no simulation for the transfer function. Give some.")
-        windows = self._estimators[name].windows
-        return transfer_function(np.mean(powers, axis=0), spectrum, windows, self._edges)
+    def _input_spectrum(self, spectrum: ArrayLike) -> Array:
+        power = np.asarray(spectrum, dtype=float)[: self._patch.lmax + 1]
+        if power.shape != self._beam.shape or not np.all((power[2:] > 0) & (power[2:] < np.inf)):
+            raise EbleakError(
+                "the simulations' input spectrum must be positive from l = 2 to "
+                f"{self._patch.lmax}, which is 3 Nside - 1. Extend it, and the simulations."
+            )
+        return power
+
+    def _pairs(self, name: str, maps: Iterable[Array], extra: Sequence[Array] = ()) -> Array:
+        """Return the `pair_powers` of each simulated map with any extra ones."""
+        estimator = self._responses[name].estimator
+        pairs = [pair_powers(estimator, [values[None], *extra])[0] for values in maps]
+        if not pairs:
+            raise EbleakError("there is no simulation for the transfer function or the leakage.")
+        return np.array(pairs)
+
+    def _set_transfer(self, name: str, maps: Iterable[Array], spectrum: Array) -> None:
+        extra = self._method.split_templates(self._templates)[1]
+        pairs = self._pairs(name, maps, extra)
+        response = replace(self._responses[name], signal=Skies(pairs[:, 0, 0], spectrum))
+        response.transfer  # noqa: B018 (If it does not converge, that is said now.)
+        self._responses[name] = response
+        if extra:
+            self._kept = share_kept(self._method, response.estimator, pairs)
+
+    def _set_leakage(self, maps: Iterable[Array], spectrum: Array) -> None:
+        skies = Skies(self._pairs("BB", maps)[:, 0, 0], spectrum)
+        self._responses["BB"] = replace(self._responses["BB"], e_only=skies)
+
+    def _chain(
+        self, matrix: ObservationMatrix, purification: Purification | Purifier | None
+    ) -> Chain:
+        purification = purification or self._purifier
+        if (purification is None) == (self._method.kind == "purified"):
+            raise EbleakError('give a purification for the method "matrix", and only for it.')
+        window = self._patch.expand_scalar(self._method.window)
+        as_weights(window, "the window", nside=matrix.nside, like="the observation matrix")
+        self._cut(np.array([matrix.footprint] * 2), "a sky that the observation matrix has seen")
+        return Chain(matrix, method_of(purification) if purification else self._method, self._patch)
+
+    def _probe(self, name: str, chain: Chain, count: int, seed: int) -> None:
+        if count < 1:
+            raise EbleakError(f"{count} probes cannot measure the windows. Give more.")
+        response, bins = self._responses[name], self._edges.searchsorted(self._bins[-1, 1] + 1)
+        probes = chain.probes(response.estimator, bins=int(bins), count=count, seed=seed)
+        self._responses[name] = replace(response, probes=probes)
 
     def transfer_from_maps(self, simulations: Iterable[Array], spectrum: ArrayLike) -> None:
         """Find the BB transfer function from noiseless B-only skies, treated as the data were.
@@ -122,50 +194,68 @@ class SpectrumEstimator:
         `spectrum` is their C_l in uK^2 by l before the filters, with any beam in it. It must
         reach 3 Nside - 1. EE, which such skies cannot calibrate, is no longer measured.
         """
-        power = np.asarray(spectrum, dtype=float)[: self._patch.lmax + 1]
-        if power.shape != self._beam.shape or not np.all((power[2:] > 0) & (power[2:] < np.inf)):
-            raise EbleakError(
-                "the simulations' input spectrum must be positive from l = 2 to "
-                f"{self._patch.lmax}, which is 3 Nside - 1. Extend it, and the simulations."
-            )
-        self._transfer = {"BB": self._fit_transfer("BB", simulations, power)}
-        self._estimators.pop("EE", None)
+        maps = (self._cut(sky, "a transfer simulation") for sky in simulations)
+        self._set_transfer("BB", maps, self._input_spectrum(spectrum))
+        self._responses.pop("EE", None)
 
     def transfer_from_matrix(
         self,
         matrix: ObservationMatrix,
-        purification: Purification | Resolvent | None = None,
+        purification: Purification | Purifier | None = None,
         *,
         simulations: int = 256,
         seed: int = 1,
+        probes: int | None = None,
     ) -> None:
-        """Find the transfer functions by observing simulated lensing-B skies, and E skies for EE.
+        """Find the transfer functions and the windows, by sending skies and probes through R.
 
         The method "matrix" needs its `purification`, which counts as part of the filtering.
+        `probes` is their number for each bin: by default a quarter of the skies, from 2 to 32.
         """
-        if (purification is None) == (self._method == "matrix"):
-            raise EbleakError('give a purification for the method "matrix", and only for it.')
-        as_weights(self._window, "the window", nside=matrix.nside, like="the observation matrix")
-        theory = planck_theory(self._patch.lmax).smoothed(self._beam)
-        transforms = Transforms(matrix.patch)
-        skies = {"BB": (theory.bb_lensing, transforms.b_map), "EE": (theory.ee, transforms.e_map)}
+        chain, theory = self._chain(matrix, purification), self._survey.theory
+        for name in self._responses:
+            spectrum = theory.bb_lensing if name == "BB" else theory.ee
+            skies = chain.skies(name[0], spectrum, f"transfer {name}", simulations, seed)
+            self._set_transfer(name, skies, spectrum)
+            self._probe(
+                name, chain, default_probes(simulations) if probes is None else probes, seed
+            )
 
-        def observed(name: str) -> Iterator[Array]:
-            spectrum, draw = skies[name]
-            for number in range(simulations):
-                sky = draw(gaussian_alm(spectrum, stream(seed, f"transfer {name}", number)))
-                qu = matrix.patch.expand(matrix.apply(sky[None])[0])
-                yield purify_map(qu, purification) if purification else qu
+    def leakage_from_maps(
+        self, simulations: Iterable[Array], spectrum: ArrayLike | None = None
+    ) -> None:
+        """Find the mean leakage from noiseless E-only skies, filtered and purified like the data.
 
-        self._transfer = {
-            name: self._fit_transfer(name, observed(name), skies[name][0])
-            for name in self._estimators
-        }
+        `measure` then takes it off. `spectrum` is as for `transfer_from_maps`, and by default the
+        Planck 2018 EE through the beam. Purified skies must have the real sky's EE.
+        """
+        power = self._survey.theory.ee if spectrum is None else self._input_spectrum(spectrum)
+        self._set_leakage((self._cut(sky, "a leakage simulation") for sky in simulations), power)
 
-    def _reported_bins(self, beam: Array) -> Array:
+    def leakage_from_matrix(
+        self,
+        matrix: ObservationMatrix,
+        purification: Purification | Purifier | None = None,
+        *,
+        simulations: int = 256,
+        seed: int = 1,
+        probes: int | None = None,
+    ) -> None:
+        """Find the mean leakage by sending E-only skies through R. `measure` then takes it off.
+
+        The arguments are those of `transfer_from_matrix`, whose probes serve if it was called.
+        """
+        chain, spectrum = self._chain(matrix, purification), self._survey.theory.ee
+        self._set_leakage(chain.skies("E", spectrum, "leakage", simulations, seed), spectrum)
+        if self._responses["BB"].probes is None:
+            self._probe(
+                "BB", chain, default_probes(simulations) if probes is None else probes, seed
+            )
+
+    def _reported_bins(self, beam: Array, transfers: dict[str, Array]) -> Array:
         """Return the numbers, among all bins, of those asked for that hold some signal."""
         asked = np.searchsorted(self._edges, self._bins[:, 0])
-        alive = np.min([beam, *self._transfer.values()], axis=0)[asked] > LEAST_RESPONSE
+        alive = np.min([beam, *transfers.values()], axis=0)[asked] > LEAST_RESPONSE
         if not alive.any():
             raise EbleakError(
                 f"the transfer function or the beam is under {LEAST_RESPONSE:g} in every bin. "
@@ -174,37 +264,89 @@ class SpectrumEstimator:
         if not alive.all():
             spans = ", ".join(f"{low}-{high}" for low, high in self._bins[~alive])
             warn(f"next to no signal survives filters and beam at l = {spans}; they are left out.")
-        for name, transfer in self._transfer.items():
+        for name, transfer in transfers.items():
             if (typical := np.median(transfer[asked])) > 30:
                 warn(
                     f"the {name} transfer function is {typical:.2g}. Check the simulations' units."
                 )
         return asked[alive]
 
+    def _powers(
+        self, maps: Sequence[Array], templates: Sequence[Array], what: str
+    ) -> tuple[dict[Pair, Array], dict[Pair, Array]]:
+        """Return every spectrum of the maps, and the mean leakage of each BB, in all bins."""
+        shares = np.ones(len(maps))
+        blocks = [self._cut(sky, what)[None] for sky in maps]
+        blocks = less_templates(self._method, blocks, shares, templates)
+        spectra, leakage = {}, {}
+        for name, response in self._responses.items():
+            calibrated = Calibrated(self._method, response, self._kept)
+            pairs = pair_powers(response.estimator, blocks)[0]
+            powers, leaked = calibrated.band_powers(pairs, shares), None
+            if response.e_only is not None:
+                leaked = calibrated.measured_leakage(pairs, shares) + calibrated.fixed_leakage
+            for i, j in combinations_with_replacement(range(len(maps)), 2):
+                spectra[name, i, j] = powers[i, j]
+                if leaked is not None:
+                    leakage[name, i, j] = leaked[i, j]
+        return spectra, leakage
+
+    def _windows(self, *, less_leakage: bool) -> tuple[dict[str, Array], Array | None]:
+        """Return each spectrum's windows, and those from EE to BB if they are known."""
+        bb = self._responses["BB"]
+        if self._method.kind == "purified" and bb.signal is not None and bb.probes is None:
+            warn(
+                "with no observation matrix the windows miss the power that purification moves "
+                "between multipoles, and underpredict tensor BB above l = 130. Give --obsmat."
+            )
+        of_bb = bb.windows_less_leakage if less_leakage else bb.windows
+        windows = {"BB": of_bb("B")}
+        if "EE" in self._responses:
+            windows["EE"] = self._responses["EE"].windows("E")
+        return windows, None if bb.probes is None and bb.e_only is None else of_bb("E")
+
     def measure(
-        self, maps: Sequence[Array], *, simulations: Iterable[Sequence[Array]] = ()
+        self,
+        maps: Sequence[Array],
+        *,
+        simulations: Iterable[Sequence[Array]] = (),
+        keep_leakage: bool = False,
     ) -> BandPowers:
         """Return every auto and cross spectrum of a list of maps. No noise bias is subtracted.
 
         Each item of `simulations` is a list like `maps`, with signal and noise, and cleaned the
-        same way. Their scatter gives the covariance.
+        same way; for a method that takes templates, its own follow. Their scatter gives the
+        covariance. A mean leakage that has been found is taken off, unless `keep_leakage`.
         """
+        if not len(maps):
+            raise EbleakError("give a list of maps.")
         beam = band_average(self._edges, self._patch.lmax) @ self._beam**2
-        used = self._reported_bins(beam)
-        transfer = {name: self._transfer.get(name, np.ones(beam.size)) for name in self._estimators}
+        transfers = {
+            name: response.transfer * self._kept
+            for name, response in self._responses.items()
+            if response.signal is not None
+        }
+        used = self._reported_bins(beam, transfers)
+        removed = self._responses["BB"].e_only is not None and not keep_leakage
 
-        def spectra(skies: Sequence[Array], what: str) -> dict[Pair, Array]:
-            if len(skies) != len(maps) or not len(maps):
-                raise EbleakError("give a list of maps, and as many maps in each simulation.")
-            powers = {name: self._powers(name, skies, what)[..., used] for name in transfer}
+        def reported(powers: dict[Pair, Array], leakage: dict[Pair, Array]) -> dict[Pair, Array]:
+            taken = leakage if removed else {}
             return {
-                (name, i, j): powers[name][i, j] / (beam * transfer[name])[used]
-                for name in transfer
-                for i, j in combinations_with_replacement(range(len(maps)), 2)
+                pair: (values - taken.get(pair, 0))[used] / beam[used]
+                for pair, values in powers.items()
             }
 
-        measured = spectra(maps, "the map")
-        samples = [np.ravel([*spectra(skies, "a simulation").values()]) for skies in simulations]
+        def simulated(skies: Sequence[Array]) -> Array:
+            if len(skies) != len(maps) + self._method.templates:
+                raise EbleakError(
+                    "give a list of maps, and in each simulation as many maps and any templates."
+                )
+            templates = self._cut_templates(skies[len(maps) :], "a simulation's template")
+            powers = self._powers(skies[: len(maps)], templates, "a simulation")
+            return np.ravel([*reported(*powers).values()])
+
+        spectra, leakage = self._powers(maps, self._templates, "the map")
+        samples = [simulated(skies) for skies in simulations]
         if len(samples) == 1:
             raise EbleakError("one simulation has no scatter. Give at least two.")
         if samples and len(samples) <= samples[0].size + 2:
@@ -212,15 +354,15 @@ class SpectrumEstimator:
                 f"{len(samples)} simulations are too few to invert the covariance of "
                 f"{samples[0].size} band powers. The error bars hold, roughly."
             )
-        windows = {
-            name: debiased_windows(estimator.windows, transfer[name], self._edges)[used]
-            * (self._beam**2 / beam[used, None])
-            for name, estimator in self._estimators.items()
-        }
+        windows, of_e = self._windows(less_leakage=removed)
+        with_beam = self._beam**2 / beam[used, None]
         return BandPowers(
             np.stack([self._edges[used], self._edges[used + 1] - 1], axis=1),
-            measured,
-            windows,
-            {name: values[used] for name, values in self._transfer.items()},
+            reported(spectra, leakage),
+            {name: rows[used] * with_beam for name, rows in windows.items()},
+            {name: values[used] for name, values in transfers.items()},
             np.atleast_2d(np.cov(samples, rowvar=False)) if samples else None,
+            leakage=reported(leakage, {}),
+            leakage_removed=removed,
+            leakage_windows=None if of_e is None else of_e[used] * with_beam,
         )

@@ -4,8 +4,8 @@ import numpy as np
 
 from ebleak.analysis.coverage import check_cover
 from ebleak.errors import EbleakError
-from ebleak.patch import Array
-from ebleak.stokes import as_qu, nside_of
+from ebleak.geometry.patch import Array
+from ebleak.geometry.stokes import as_qu, nside_of
 from ebleak.warning import warn
 
 # Zero means unobserved, so a pixel that cancels exactly gets this value instead.

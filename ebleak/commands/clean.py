@@ -1,26 +1,25 @@
 """Remove E-to-B leakage from a filtered map.
 
 Subtract a template that you have observed (--observed-template), have one made and observed here
-(--obsmat and --satellite), or keep only the pure-B modes (--obsmat, and --method matrix or
---method resolvent).
+(--obsmat and --satellite), or keep only the pure-B modes (--obsmat, and --method resolvent,
+resolvent_weighted or matrix).
 """
 
 import argparse
+import json
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ebleak.commands import options
 from ebleak.errors import EbleakError
+from ebleak.methods.table import METHODS, find_method
 
 if TYPE_CHECKING:
     from ebleak.commands.inputs import Inputs
     from ebleak.formats.maps import SkyMap
-    from ebleak.patch import Array
 
-_OF_SATELLITE = ("satellite", "no_wiener", "map_fwhm", "pixel_window", "lmax")
-_OF_TEMPLATE = (*_OF_SATELLITE, "observed_template", "template_units")
-_OF_SOLVE = ("mask", "apodisation", "regulariser", "eigenvalue", "resolvent")
+_OF_BEAM = ("map_fwhm", "pixel_window")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,20 +27,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("map", type=Path, help="the filtered map, in FITS or TOAST's HDF5")
     options.add_output(parser, "a FITS map in the input's units, order and convention")
     parser.add_argument(
-        "--method", choices=("template", "matrix", "resolvent"), help="needed with --obsmat alone"
+        "--method",
+        choices=list(METHODS),
+        help="needed with --obsmat alone. One that leaves no map is for `ebleak spectra`",
     )
-    parser.add_argument(
-        "--observed-template",
-        type=Path,
-        metavar="FILE",
-        help="the map of `ebleak template`, after your pipeline",
-    )
-    parser.add_argument(
-        "--template-units",
-        **options.SPELLINGS["units"],
-        help="its units (default: its header's, or else --map-units)",
-    )
-    parser.add_argument("--satellite", type=Path, metavar="FILE", help="the satellite's map")
+    options.add_observed_template(parser)
     options.add_header_options(parser, "map")
     options.add_matrix_options(parser)
     options.add_satellite_options(parser)
@@ -49,98 +39,81 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def _method(arguments: argparse.Namespace) -> str:
     """Return the method, having refused options that are missing or that it would ignore."""
-    template = arguments.observed_template or arguments.satellite
-    method = arguments.method or ("template" if template else arguments.purification and "matrix")
-    unused: tuple[str, ...]
-    if method == "resolvent" and arguments.obsmat:
-        unused = (*_OF_TEMPLATE, "eigenvalue", "purification")
-        options.refuse_unused(arguments, unused, "on the resolvent")
-    elif method == "matrix" and (arguments.obsmat or arguments.purification):
-        unused = (*_OF_TEMPLATE, "resolvent")
-        options.refuse_unused(arguments, unused, "on matrix purification")
-        if not arguments.obsmat:
-            unused = (*_OF_SOLVE, "obsmat")
-            options.refuse_unused(arguments, unused, "on a purification that is already solved")
-    elif method == "template" and arguments.observed_template:
-        unused = (*_OF_SATELLITE, *_OF_SOLVE, "obsmat", "purification")
-        options.refuse_unused(arguments, unused, "on a template that is already observed")
-    elif method == "template" and arguments.satellite and arguments.obsmat:
-        unused = (*_OF_SOLVE[1:], "purification", "template_units")
-        options.refuse_unused(arguments, unused, "on template subtraction with --obsmat")
-    else:
-        raise EbleakError(
-            "say how to clean: give --observed-template FILE, or --obsmat FILE with "
-            "--method matrix, --method resolvent or --method template --satellite FILE."
-        )
-    return method
+    from ebleak.commands.methods import OF_SATELLITE, refuse_foreign_options
 
-
-def _observed_template(arguments: argparse.Namespace, sky: "SkyMap") -> "Array":
-    from ebleak.formats.maps import check_frames, load_map
-
-    # The same pipeline wrote both files, so what was said of the map fills this header's gaps.
-    template = load_map(
-        arguments.observed_template,
-        "observed template",
-        "--map",
-        units=arguments.template_units,
-        defaults={name: getattr(arguments, f"map_{name}") for name in options.SPELLINGS},
-        columns=arguments.map_columns,
+    unclear = EbleakError(
+        "say how to clean: give --observed-template FILE, or --obsmat FILE with "
+        "--method resolvent, --method matrix or --method template --satellite FILE."
     )
-    check_frames(sky.coord, template.coord, ("the map", "the observed template"))
-    if template.notes.get("EBMETHOD") == "unobserved" and template.qu.any(axis=0).all():
+    if arguments.method:
+        name = arguments.method
+    elif arguments.observed_template or arguments.satellite:
+        name = "template"
+    elif arguments.purification:
+        name = "matrix"
+    else:
+        raise unclear
+    method = find_method(name)
+    if not method.leaves_map:
         raise EbleakError(
-            f"{arguments.observed_template} is as `ebleak template` wrote it. Send it through the "
-            "pipeline that made the map, and give the result."
+            f"--method {name} leaves no one cleaned map. Give it to `ebleak spectra` instead."
         )
-    return template.qu
+    refuse_foreign_options(arguments, name)
+    unused: tuple[str, ...]
+    if method.templates and arguments.observed_template:
+        unused = (*OF_SATELLITE, *_OF_BEAM, "mask", "apodisation", "obsmat")
+        options.refuse_unused(arguments, unused, "on a template that is already observed")
+    elif method.templates and arguments.satellite and arguments.obsmat:
+        unused = ("apodisation", "template_units")
+        options.refuse_unused(arguments, unused, "on template subtraction with --obsmat")
+    elif method.templates or not (arguments.obsmat or arguments.purification):
+        raise unclear
+    elif not arguments.obsmat:
+        unused = (*_OF_BEAM, "mask", "apodisation", "regulariser", "eigenvalue", "obsmat", "set")
+        options.refuse_unused(arguments, unused, "on a purification that is already solved")
+    elif "depth" not in method.needs:
+        options.refuse_unused(arguments, _OF_BEAM, f"on --method {name}")
+    return name
 
 
-def _by_template(inputs: "Inputs", sky: "SkyMap") -> "SkyMap":
+def _by_template(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
     from ebleak.analysis.subtraction import subtract_template
-    from ebleak.formats.maps import read_mask
-    from ebleak.stokes import as_weights
+    from ebleak.commands.templates import Templates
 
-    arguments = inputs.arguments
-    if arguments.observed_template:
-        return replace(sky, values=subtract_template(sky.qu, _observed_template(arguments, sky)))
-    matrix = inputs.matrix(sky)
-    kept = matrix.footprint & sky.qu.any(axis=0)
-    if arguments.mask:
-        mask = read_mask(arguments.mask, coord=sky.coord)
-        kept &= as_weights(mask, "the mask", nside=sky.nside, like="the map") > 0
-    template = inputs.template(sky.nside, inputs.frame(sky.coord, "map"), kept)
-    return replace(sky, values=subtract_template(kept * sky.qu, matrix.observe(template.qu)))
+    templates, qu = Templates(inputs), sky.qu
+    if path := inputs.arguments.observed_template:
+        observed = templates.read_observed(path, sky)
+    else:
+        matrix = inputs.matrix(sky)
+        observed, qu = templates.through(matrix, sky), qu * templates.kept_pixels(sky, matrix)
+    subtracted, _ = find_method(name).split_templates([observed])
+    return replace(sky, values=subtract_template(qu, subtracted))
 
 
-def _by_matrix(inputs: "Inputs", sky: "SkyMap") -> "SkyMap":
-    from ebleak.analysis.purification import purify_map
+def _by_purification(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
+    from ebleak.analysis.purification import Purifier, purify_map
+    from ebleak.commands.methods import make_purification, method_window
     from ebleak.formats.purification import read_purification
 
     if inputs.arguments.obsmat:
         matrix = inputs.matrix(sky)
-        window = inputs.window(matrix.footprint & sky.qu.any(axis=0), sky.coord)
-        purification = inputs.purification(matrix, window)
+        window = method_window(inputs, name, matrix.footprint & sky.qu.any(axis=0), sky.coord)
+        purification = make_purification(inputs, name, matrix, window)
     else:
         purification = read_purification(inputs.arguments.purification)
     notes = {"EBKEY": purification.key}
+    if isinstance(purification, Purifier):
+        if name == "resolvent":
+            notes["EBREGUL"] = repr(purification.settings["regulariser"])
+        else:
+            notes["EBSET"] = json.dumps(purification.settings)
     values = purify_map(sky.qu, purification)
     return replace(sky, values=values, window=purification.window, notes=notes)
 
 
-def _by_resolvent(inputs: "Inputs", sky: "SkyMap") -> "SkyMap":
-    from ebleak.analysis.purification import purify_map
-
-    matrix = inputs.matrix(sky)
-    window = inputs.window(matrix.footprint & sky.qu.any(axis=0), sky.coord)
-    resolvent = inputs.resolvent(matrix, window)
-    notes = {"EBKEY": resolvent.key, "EBREGUL": repr(resolvent.regulariser)}
-    return replace(sky, values=purify_map(sky.qu, resolvent), window=resolvent.window, notes=notes)
-
-
 def execute(arguments: argparse.Namespace) -> None:
     """Run the command."""
-    method = _method(arguments)
+    name = _method(arguments)
     import numpy as np
 
     from ebleak.commands.inputs import Inputs
@@ -149,14 +122,14 @@ def execute(arguments: argparse.Namespace) -> None:
     inputs = Inputs("clean", arguments)
     inputs.check_map_output()
     sky = inputs.read(arguments.map, "map")
-    if (before := sky.notes.get("EBMETHOD")) in ("matrix", "resolvent", method):
+    if (before := sky.notes.get("EBMETHOD")) == name or sky.window is not None:
         raise EbleakError(f"{arguments.map} is already cleaned by {before}. Give the original map.")
-    inputs.resolved["method"] = method
-    clean = {"template": _by_template, "matrix": _by_matrix, "resolvent": _by_resolvent}[method]
-    cleaned = clean(inputs, replace(sky, notes={}))
-    notes = {**cleaned.notes, "EBMETHOD": method, "EBRECORD": inputs.record()}
+    inputs.resolved["method"] = name
+    clean = _by_template if find_method(name).templates else _by_purification
+    cleaned = clean(inputs, name, replace(sky, notes={}))
+    notes = {**cleaned.notes, "EBMETHOD": name, "EBRECORD": inputs.record()}
     values = np.concatenate([sky.values[:-2], cleaned.qu])
     write_map(
         arguments.out, replace(cleaned, values=values, notes=notes), overwrite=arguments.overwrite
     )
-    print(f"wrote {arguments.out}: cleaned by {method}, {sky.units}, {sky.order}")
+    print(f"wrote {arguments.out}: cleaned by {name}, {sky.units}, {sky.order}")

@@ -10,13 +10,13 @@ import h5py
 from ebleak.analysis.export import check_scan_memory, export_matrix, on_every_rank, with_intensity
 from ebleak.commands.options import refuse_unused
 from ebleak.config.checks import check_schedule
-from ebleak.config.load import parse_config
 from ebleak.errors import EbleakError
 from ebleak.formats.outputs import check_output, record
-from ebleak.formats.text import read_text
 from ebleak.limits import check_nside
+from ebleak.methods.config import parse_config
 from ebleak.parallel.blocks import Comm
 from ebleak.parallel.cores import from_root
+from ebleak.text import read_text
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 
@@ -35,7 +35,7 @@ def _from_config(arguments: argparse.Namespace, comm: Comm) -> None:
 
     from ebleak.ground.scan import detector_scans, filter_orders, own_units
     from ebleak.ground.schedule import parse_schedule, schedule_text
-    from ebleak.study.sizes import estimate_sizes
+    from ebleak.ground.sizes import estimate_sizes
 
     schedule = parse_schedule(from_root(lambda: schedule_text(config), comm), "the schedule")
     samples = estimate_sizes(config, schedule).samples / 2 / comm.size
@@ -93,7 +93,7 @@ def _from_observations(arguments: argparse.Namespace, paths: list[Path], comm: C
 
     from ebleak.analysis.filterbin import MatrixBuilder
     from ebleak.config.schema import Filters
-    from ebleak.formats.observations import read_observation
+    from ebleak.ground.observations import read_observation
     from ebleak.ground.timestream import filterbin_operator
     from ebleak.ground.toolkit import defaults
 

@@ -55,7 +55,25 @@ def add_header_options(parser: argparse.ArgumentParser, prefix: str) -> None:
     )
 
 
-def add_beam(parser: Group) -> None:
+def add_observed_template(parser: Group) -> None:
+    """Add the options of a template that the user's pipeline has observed."""
+    parser.add_argument(
+        "--observed-template",
+        type=Path,
+        metavar="FILE",
+        help="the map of `ebleak template`, after your pipeline",
+    )
+    parser.add_argument(
+        "--template-units",
+        **SPELLINGS["units"],
+        help="its units (default: its header's, or else --map-units)",
+    )
+    parser.add_argument(
+        "--satellite", type=Path, metavar="FILE", help="or the satellite's map, for --obsmat"
+    )
+
+
+def _add_beam(parser: Group) -> None:
     """Add the ground map's beam and pixel window."""
     parser.add_argument(
         "--map-fwhm-arcmin", type=float, metavar="FWHM", help="the ground map's Gaussian beam"
@@ -88,7 +106,7 @@ def add_satellite_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--satellite-fwhm-arcmin", type=float, metavar="FWHM", help="its Gaussian beam"
     )
-    add_beam(group)
+    _add_beam(group)
     group.add_argument(
         "--lmax", type=int, help="default: 3 Nside - 1 of the coarser map, up to 4095"
     )
@@ -115,7 +133,25 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
         metavar="DEG",
         help="the C2 taper, 0 for none (default: 10, less on small patches)",
     )
-    group = parser.add_argument_group("matrix purification and the resolvent")
+    group = parser.add_argument_group("the noise, for the methods that weight by it")
+    group.add_argument(
+        "--hits",
+        "--weights",
+        type=Path,
+        metavar="FILE",
+        help="hits or inverse noise variances, on any scale; they replace the taper",
+    )
+    group.add_argument(
+        "--depth-uk-arcmin",
+        type=float,
+        metavar="DEPTH",
+        help="the white noise of Q or U where the hits are at their hit-weighted mean",
+    )
+    group.add_argument(
+        "--lensing", type=float, metavar="SHARE", help="of lensing BB left in the map (default: 1)"
+    )
+    group = parser.add_argument_group("the purification")
+    add_overrides(group, "any key of the method's table in a config, as in optimal.solver=dense")
     group.add_argument(
         "--purification",
         type=Path,

@@ -40,16 +40,16 @@ def execute(arguments: argparse.Namespace) -> None:
     begun = time.monotonic()
     from mpi4py import MPI
 
-    from ebleak.config.load import load_config
+    from ebleak.methods.config import load_config
     from ebleak.parallel.cores import from_root, on_root
     from ebleak.parallel.failure import StopRequest, whole_job
-    from ebleak.study.resources import Resources
+    from ebleak.study.admission import admit
 
     comm = MPI.COMM_WORLD
     stop = StopRequest(comm)
     with whole_job(comm), stop.listening():
         config = from_root(lambda: load_config(arguments.config, arguments.set), comm)
-        resources = Resources.of_job(config, comm)
+        resources = admit(config, comm)
 
         # numpy and the rest load only now, with the thread limits set and the config known good.
         if arguments.dry_run:

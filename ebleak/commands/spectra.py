@@ -1,7 +1,8 @@
 """Measure the auto and cross band powers of one or two maps.
 
-Writes SACC, with a table (.txt) and a plot (.png) beside it. The transfer function comes from
---obsmat or --transfer-sims, and the error bars from --sims.
+Writes SACC, with a table (.txt), a plot (.png) and the windows (.windows.npz) beside it. The
+transfer function comes from --obsmat or --transfer-sims, the mean leakage from --obsmat or
+--leakage-sims, and the error bars from --sims.
 """
 
 import argparse
@@ -11,16 +12,15 @@ from typing import TYPE_CHECKING
 
 from ebleak.commands import options
 from ebleak.errors import EbleakError
+from ebleak.methods.table import METHODS, find_method
 
 if TYPE_CHECKING:
     from ebleak.commands.measurement import Measurement
+    from ebleak.formats.band_powers import BandPowers
 
-TITLES = {
-    "ks": "KS purification",
-    "plain": "No purification",
-    "matrix": "Matrix purification",
-    "resolvent": "Resolvent",
-}
+SIDE_FILES = (".txt", ".png", ".windows.npz")
+# The multipoles near which the size of the mean leakage is printed.
+QUOTED_ELLS = (48, 80)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,13 +30,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_output(parser, "the SACC file")
     parser.add_argument(
         "--method",
-        choices=list(TITLES),
-        help="the purification of BB (default: that of a purified map, otherwise ks)",
+        choices=list(METHODS),
+        help="how E is kept out of BB (default: that of a purified map, template if one is "
+        "given, and otherwise ks)",
     )
     parser.add_argument(
         "--already-masked", action="store_true", help="the maps are already multiplied by --mask"
     )
-    options.add_beam(parser)
+    parser.add_argument(
+        "--keep-mean-leakage", action="store_true", help="leave the mean E-to-B leakage in BB"
+    )
+    options.add_observed_template(parser)
+    parser.add_argument(
+        "--observed-template2",
+        type=Path,
+        metavar="FILE",
+        help="for template_cross, that of the mission's other half; or give --satellite-halves",
+    )
     parser.add_argument(
         "--frequency-ghz", type=float, default=0.0, metavar="GHZ", help="for SACC's tracers"
     )
@@ -50,6 +60,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--sims": "signal and noise like the first map's, for the error bars",
         "--sims2": "the same skies for the second map",
         "--transfer-sims": "noiseless B-only skies, for the transfer function",
+        "--leakage-sims": "noiseless E-only skies, for the mean leakage",
+        "--sim-templates": "for a method with templates, the observed one of each of --sims",
+        "--sim-templates2": "and for template_cross, that of the other half",
     }.items():
         group.add_argument(flag, type=Path, nargs="+", default=[], metavar="FILE", help=text)
     group.add_argument(
@@ -59,23 +72,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="their input, beam included: a table of l and BB in uK^2",
     )
     group.add_argument(
+        "--leakage-spectrum",
+        type=Path,
+        metavar="FILE",
+        help="the same for --leakage-sims, of l and EE (default: Planck 2018, through the beam)",
+    )
+    group.add_argument(
+        "--window-probes",
+        type=int,
+        metavar="N",
+        help="sent through --obsmat for each bin (default: a quarter of the skies, 2 to 32)",
+    )
+    group.add_argument(
         "--transfer-count", type=int, metavar="N", help="skies sent through --obsmat (default: 256)"
     )
     group.add_argument("--seed", type=int, help="of those skies (default: 1)")
     options.add_header_options(parser, "map")
     options.add_matrix_options(parser)
+    options.add_satellite_options(parser)
 
 
 def _check_options(arguments: argparse.Namespace) -> None:
     if arguments.bins:
         options.refuse_unused(arguments, ("bin_width", "ell_"), "beside --bins")
-    if arguments.transfer_sims or not arguments.obsmat:
-        reason = "without --obsmat, or beside --transfer-sims"
-        options.refuse_unused(arguments, ("transfer_count", "seed"), reason)
     if not arguments.obsmat:
-        options.refuse_unused(
-            arguments, ("obsmat", "regulariser", "eigenvalue", "resolvent"), "without --obsmat"
-        )
+        unused = ("obsmat", "regulariser", "eigenvalue", "resolvent", "set", "satellite")
+        unused_too = ("transfer_count", "seed", "window_probes")
+        options.refuse_unused(arguments, unused + unused_too, "without --obsmat")
+    if not arguments.leakage_sims:
+        options.refuse_unused(arguments, ("leakage_spectrum",), "without --leakage-sims")
     if bool(arguments.transfer_sims) != bool(arguments.transfer_spectrum):
         raise EbleakError("--transfer-sims and --transfer-spectrum go together. Give both.")
     if len(arguments.sims2) != (len(arguments.sims) if arguments.map2 else 0):
@@ -89,20 +114,37 @@ def _check_options(arguments: argparse.Namespace) -> None:
         raise EbleakError("--already-masked needs the weights that were applied. Give --mask.")
 
 
+def _leakage_size(result: "BandPowers") -> str:
+    """Say how large the mean leakage is, and what r would give as much BB in the same bins."""
+    from ebleak.sky.theory import planck_theory
+
+    windows = result.windows["BB"]
+    tensor = windows @ planck_theory(windows.shape[1] - 1).bb_tensor
+    leakage = result.leakage.get(("BB", 0, 1), result.leakage["BB", 0, 0])
+    sizes = [
+        f"{leakage[i]:.2g} uK^2 at l = {result.ell[i]:.0f}, like r = {leakage[i] / tensor[i]:.2g}"
+        for i in sorted({int(abs(result.ell - ell).argmin()) for ell in QUOTED_ELLS})
+    ]
+    return f"mean leakage {result.leakage_state}: {'; '.join(sizes)}"
+
+
 def _write(measurement: "Measurement", paths: list[Path]) -> None:
-    from ebleak.formats.band_powers import write_sacc, write_table
+    from ebleak.formats.band_powers import write_sacc, write_table, write_windows
     from ebleak.formats.outputs import new_file
     from ebleak.report.band_powers import draw_band_powers
 
     result, arguments = measurement.result(), measurement.inputs.arguments
     record = measurement.inputs.record()
     with ExitStack() as stack:
-        sacc, table, plot = (
+        sacc, table, plot, windows = (
             stack.enter_context(new_file(path, overwrite=arguments.overwrite)) for path in paths
         )
         write_sacc(sacc, result, record, arguments.frequency_ghz)
         write_table(table, result, record)
-        draw_band_powers(plot, result, TITLES[measurement.method], record)
+        draw_band_powers(plot, result, find_method(measurement.method).title, record)
+        write_windows(windows, result, record)
+    if result.leakage:
+        print(_leakage_size(result))
 
 
 def execute(arguments: argparse.Namespace) -> None:
@@ -115,7 +157,7 @@ def execute(arguments: argparse.Namespace) -> None:
     inputs.check_output(arguments.out)
     if arguments.out.suffix.lower() in (".txt", ".png", ".gz"):
         raise EbleakError("--out is the SACC file. End its name with .fits or .sacc.")
-    paths = [arguments.out, *map(arguments.out.with_suffix, (".txt", ".png"))]
+    paths = [arguments.out, *map(arguments.out.with_suffix, SIDE_FILES)]
     for path in paths[1:]:
         inputs.check_output(path)
     _write(Measurement(inputs), paths)

@@ -25,6 +25,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="DIR",
         help="holds a run for each value (default: runs/ and the config's name, with -sweep)",
     )
+    parser.add_argument(
+        "--hold",
+        choices=("detectors", "depth"),
+        help="keep the detector noise of the first value (the default), or fit it to the depth "
+        "anew for each value",
+    )
     add_overrides(parser, "override other settings of the config")
     parser.add_argument(
         "--overwrite", action="store_true", help="replace runs and tables made with other settings"
@@ -35,15 +41,15 @@ def execute(arguments: argparse.Namespace) -> None:
     """Run the command."""
     from mpi4py import MPI
 
-    from ebleak.config.load import load_config, parse_value
-    from ebleak.config.schema import Config
+    from ebleak.config.load import parse_value
+    from ebleak.methods.config import StudyConfig, load_config
     from ebleak.parallel.cores import from_root
     from ebleak.parallel.failure import StopRequest, whole_job
-    from ebleak.study.resources import Resources
+    from ebleak.study.admission import admit
 
     key, texts = arguments.key, arguments.values
 
-    def load_all() -> list[Config]:
+    def load_all() -> list[StudyConfig]:
         if not re.fullmatch(r"[\w-]+(\.[\w-]+)*", key, re.ASCII):
             raise EbleakError(
                 f"{key!r} is no key. Give the key and then its values, as in: mismatch.gain 1 1.02"
@@ -58,11 +64,13 @@ def execute(arguments: argparse.Namespace) -> None:
     stop = StopRequest(comm)
     with whole_job(comm), stop.listening():
         configs = from_root(load_all, comm)
-        resources = [Resources.of_job(config, comm) for config in configs]
+        resources = [admit(config, comm) for config in configs]
 
         # numpy and the rest load only now, with the thread limits set and every config known good.
         from ebleak.study.sweep import Point, run_sweep
 
         points = list(map(Point, texts, map(parse_value, texts), configs, resources))
         folder = arguments.out or Path("runs", f"{arguments.config.stem}-sweep")
-        run_sweep(key, points, folder, comm, stop, overwrite=arguments.overwrite)
+        run_sweep(
+            key, points, folder, comm, stop, overwrite=arguments.overwrite, hold=arguments.hold
+        )

@@ -30,6 +30,7 @@ def execute(arguments: argparse.Namespace) -> None:
     import numpy as np
 
     from ebleak.commands.inputs import Inputs
+    from ebleak.commands.templates import Templates
     from ebleak.formats.maps import SkyMap, read_mask, write_map
     from ebleak.limits import check_nside
 
@@ -38,7 +39,7 @@ def execute(arguments: argparse.Namespace) -> None:
     inputs.check_map_output()
     coord = inputs.frame(arguments.map_coord, "map")
     patch = arguments.patch and read_mask(arguments.patch, coord=coord)
-    template = inputs.template(arguments.nside, coord, patch)
+    template = Templates(inputs).unobserved(arguments.nside, coord, patch)
     result = SkyMap(
         np.pad(template.qu, ((1, 0), (0, 0))),
         coord,

@@ -3,14 +3,14 @@
 import math
 from pathlib import Path
 
-from ebleak.config.noise_maps import noise_files
-from ebleak.config.schema import BUILT_IN_METHODS, RESOLVENTS, Config, Target
+from ebleak.config.schema import F_MIN_HZ, Config, Target
 from ebleak.errors import EbleakError
-from ebleak.formats.text import read_text
+from ebleak.text import read_text
 
 # Hartlap's factor needs 3 more simulations than bins, and its error to be finite needs 5.
 SPARE_SIMULATIONS = 5
-WITHOUT_KS = "_without_ks"
+# A beam that leaves less of the power than this leaves nothing to measure.
+LEAST_BEAM_POWER = 1e-4
 
 
 def _extent_deg(box: Target) -> tuple[float, float]:
@@ -30,22 +30,32 @@ def least_pixels(config: Config) -> int:
     return int(12 * config.sky.nside**2 * max(shares))
 
 
-def _check_names(config: Config) -> None:
-    methods = config.study.methods
-    for name in config.satellites:
-        if name in BUILT_IN_METHODS or name.endswith(WITHOUT_KS):
-            raise EbleakError(f"satellites.{name} has the name of a built-in method. Rename it.")
-    known = [*BUILT_IN_METHODS, *RESOLVENTS, *config.known_satellites]
-    for name in methods:
-        if name not in known and name not in config.known_templates:
+def _check_noise(config: Config) -> None:
+    for name, level in config.noise.items():
+        of_map = [key for key in ("depth_uk_arcmin", "ell_knee") if getattr(level, key)]
+        of_stream = [
+            k for k in ("net_uk_sqrt_s", "knee_hz", "atmosphere_leak") if getattr(level, k)
+        ]
+        if of_map and of_stream:
             raise EbleakError(
-                f"study.methods has the unknown method {name!r}. Choose from {', '.join(known)}, "
-                f"add _fit or _cross to a satellite's name, or define [satellites.{name}]."
+                f"noise.{name} gives both the map's noise ({of_map[0]}) and the detectors' "
+                f"({of_stream[0]}). Set those of one kind to 0."
             )
-        if methods.count(name) > 1:
-            raise EbleakError(f"study.methods lists {name!r} twice. Remove one.")
-    if "ks" not in methods:
-        raise EbleakError('study.methods lacks "ks", the baseline of every comparison. Add it.')
+        if not level.depth_uk_arcmin >= 1e-6 and not level.net_uk_sqrt_s >= 1e-6:
+            raise EbleakError(
+                f"noise.{name}.depth_uk_arcmin is missing. Give it or noise.{name}.net_uk_sqrt_s, "
+                "at 1e-6 or more."
+            )
+        if 0 < level.knee_hz < F_MIN_HZ:
+            raise EbleakError(
+                f"noise.{name}.knee_hz is under {F_MIN_HZ:g}, where 1/f noise levels off. "
+                "Raise it, or give 0 for white noise."
+            )
+    if config.atmosphere.share and not any(x.depth_uk_arcmin for x in config.noise.values()):
+        raise EbleakError(
+            "atmosphere.share is a share of a requested depth, and no noise level has one. Set it "
+            "to 0, and give noise.NAME.atmosphere_leak."
+        )
     for name, case in config.cases.items():
         if case.noise not in config.noise:
             raise EbleakError(
@@ -91,6 +101,12 @@ def _check_apodisation(config: Config) -> None:
         )
 
 
+def beam_reach(fwhm_arcmin: float) -> float:
+    """Return the multipole at which a beam leaves LEAST_BEAM_POWER."""
+    arcmin = math.sqrt(-8 * math.log(2) * math.log(LEAST_BEAM_POWER)) * 180 * 60 / math.pi
+    return arcmin / fwhm_arcmin if fwhm_arcmin else math.inf
+
+
 def _check_bins(config: Config) -> None:
     spectra, sky = config.spectra, config.sky
     if spectra.ell_max > 2 * sky.nside:
@@ -104,13 +120,14 @@ def _check_bins(config: Config) -> None:
             f"no bin of width {spectra.bin_width} fits between spectra.ell_min = "
             f"{spectra.ell_min} and spectra.ell_max = {spectra.ell_max}. Widen that range."
         )
-    if config.simulations.count < bins + SPARE_SIMULATIONS:
-        raise EbleakError(
-            f"simulations.count = {config.simulations.count} is too few to invert the covariance "
-            f"of {bins} bins. Use at least {bins + SPARE_SIMULATIONS}, or fewer bins."
-        )
-    beam_ell = math.sqrt(8 * math.log(2) * math.log(1e4)) * 180 * 60 / math.pi
-    if spectra.ell_max * sky.fwhm_arcmin > beam_ell:
+    for key in ("count", "reference"):
+        count = getattr(config.simulations, key)
+        if 0 < count < bins + SPARE_SIMULATIONS:
+            raise EbleakError(
+                f"simulations.{key} = {count} is too few to invert the covariance of {bins} bins. "
+                f"Use at least {bins + SPARE_SIMULATIONS}, or fewer bins."
+            )
+    if spectra.ell_max > beam_reach(sky.fwhm_arcmin):
         raise EbleakError(
             f"a beam of sky.fwhm_arcmin = {sky.fwhm_arcmin:g} leaves under 0.01% of the signal's "
             f"power at spectra.ell_max = {spectra.ell_max}. Lower one of them."
@@ -119,16 +136,6 @@ def _check_bins(config: Config) -> None:
 
 def _check_extras(config: Config) -> None:
     appendix, atmosphere = config.appendix, config.atmosphere
-    if (appendix.eigenmodes or appendix.mode_counts) and "matrix" not in config.study.methods:
-        raise EbleakError(
-            'appendix.eigenmodes and appendix.mode_counts need "matrix" in study.methods. Add it, '
-            "or turn them off."
-        )
-    if appendix.template_without_ks and not config.used_satellites:
-        raise EbleakError(
-            "appendix.template_without_ks needs a satellite in study.methods. Add one, or turn it "
-            "off."
-        )
     if appendix.covariance_nside > config.sky.nside:
         raise EbleakError("appendix.covariance_nside is above sky.nside. Lower it.")
     coarsest = appendix.covariance_nside or config.sky.nside
@@ -138,7 +145,8 @@ def _check_extras(config: Config) -> None:
             f"spectra.apodisation_deg is less than a pixel at Nside {coarsest} ({pixel_deg:.2g} "
             "degrees). Use a scale of several pixels."
         )
-    if atmosphere.share and not 2 <= atmosphere.height_m / atmosphere.cell_m <= 200:
+    cloudy = atmosphere.share or any(level.atmosphere_leak for level in config.noise.values())
+    if cloudy and not 2 <= atmosphere.height_m / atmosphere.cell_m <= 200:
         raise EbleakError("atmosphere.height_m should be 2 to 200 times atmosphere.cell_m.")
 
 
@@ -159,11 +167,9 @@ def _check_common_mode(config: Config) -> None:
 
 def check_consistency(config: Config) -> None:
     """Raise an EbleakError for the first settings that contradict each other."""
-    _check_names(config)
+    _check_noise(config)
     check_schedule(config)
     _check_apodisation(config)
     _check_bins(config)
     _check_extras(config)
     _check_common_mode(config)
-    for satellite, _ in config.template_methods.values():
-        noise_files(config, satellite)

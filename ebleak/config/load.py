@@ -7,16 +7,16 @@ import tomllib
 import typing
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import tomli_w
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from ebleak.config.checks import check_consistency
 from ebleak.config.schema import FORMAT_VERSION, Config
 from ebleak.errors import EbleakError
-from ebleak.formats.text import read_text
+
+M = TypeVar("M", bound=BaseModel)
 
 
 def table_model(annotation: Any) -> tuple[type[BaseModel] | None, bool]:
@@ -35,7 +35,7 @@ def _known_keys(model: type[BaseModel], prefix: tuple[str, ...] = ()) -> Iterato
             yield from _known_keys(inner, (*prefix, name, *(["NAME"] if named else [])))
 
 
-def _nearest_key(place: tuple[str, ...]) -> str:
+def _nearest_key(model: type[BaseModel], place: tuple[str, ...]) -> str:
     """Return the known key most like this one, preferring those of its own table."""
 
     def likeness(known: tuple[str, ...]) -> float:
@@ -47,15 +47,15 @@ def _nearest_key(place: tuple[str, ...]) -> str:
             return (*place[:2], *known[2:])
         return known
 
-    return ".".join(named(max(_known_keys(Config), key=likeness)))
+    return ".".join(named(max(_known_keys(model), key=likeness)))
 
 
-def _explain(fault: ErrorDetails) -> str:
+def _explain(model: type[BaseModel], fault: ErrorDetails) -> str:
     place = tuple(str(part) for part in fault["loc"] if part != "[key]")
     key, value = ".".join(place), fault["input"]
     match fault["type"]:
         case "extra_forbidden":
-            return f"unknown key {key}. Did you mean {_nearest_key(place)}?"
+            return f"unknown key {key}. Did you mean {_nearest_key(model, place)}?"
         case "missing":
             return f"{key} is missing. Add it."
         case "string_pattern_mismatch":
@@ -80,13 +80,14 @@ def parse_value(text: str) -> Any:
     return parsed["value"] if list(parsed) == ["value"] else text
 
 
-def _override(settings: dict[str, Any], assignment: str) -> None:
+def override(model: type[BaseModel], settings: dict[str, Any], assignment: str) -> None:
+    """Apply one section.key=value to settings that are not yet validated."""
     key, equals, text = assignment.partition("=")
     *tables, name = (part.strip() for part in key.split("."))
     if not equals or not all([*tables, name]):
         raise EbleakError(f"--set {assignment} is not of the form section.key=value.")
     if tables and tables[0] not in settings:
-        settings[tables[0]] = Config().model_dump().get(tables[0], {})
+        settings[tables[0]] = model().model_dump().get(tables[0], {})
     for table in tables:
         settings = settings.setdefault(table, {})
         if not isinstance(settings, dict):
@@ -105,7 +106,20 @@ def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
             table[key] = str(start / Path(os.path.expanduser(name)))  # noqa: PTH111
 
 
-def parse_config(text: str, source: Path, overrides: Sequence[str] = ()) -> Config:
+def validated(model: type[M], settings: dict[str, Any], source: object) -> M:
+    """Return the settings as a model, or explain each of their faults."""
+    try:
+        return model.model_validate(settings)
+    except ValidationError as error:
+        # A misspelt key also leaves its namesake missing, which need not be said.
+        faults = error.errors()
+        misspelt = {fault["loc"][:-1] for fault in faults if fault["type"] == "extra_forbidden"}
+        faults = [f for f in faults if f["type"] != "missing" or f["loc"][:-1] not in misspelt]
+        lines = [_explain(model, fault) for fault in faults]
+        raise EbleakError(f"{source}: " + "\n  ".join(lines)) from None
+
+
+def parse_settings(model: type[M], text: str, source: Path, overrides: Sequence[str] = ()) -> M:
     """Return the settings in a TOML text, each valid on its own. `source` is where it lies."""
     try:
         settings = tomllib.loads(text)
@@ -120,23 +134,9 @@ def parse_config(text: str, source: Path, overrides: Sequence[str] = ()) -> Conf
         raise EbleakError(f"{source} is for a newer ebleak (format {version}). Upgrade to run it.")
     _anchor_paths(settings, source.parent)
     for assignment in overrides:
-        _override(settings, assignment)
+        override(model, settings, assignment)
     _anchor_paths(settings, Path())
-    try:
-        return Config.model_validate(settings)
-    except ValidationError as error:
-        # A misspelt key also leaves its namesake missing, which need not be said.
-        faults = error.errors()
-        misspelt = {fault["loc"][:-1] for fault in faults if fault["type"] == "extra_forbidden"}
-        faults = [f for f in faults if f["type"] != "missing" or f["loc"][:-1] not in misspelt]
-        raise EbleakError(f"{source}: " + "\n  ".join(map(_explain, faults))) from None
-
-
-def load_config(path: Path, overrides: Sequence[str] = ()) -> Config:
-    """Return the settings of a config file, checked alone and against each other."""
-    config = parse_config(read_text(path, "config"), path, overrides)
-    check_consistency(config)
-    return config
+    return validated(model, settings, source)
 
 
 def dump_config(config: Config) -> str:

@@ -7,18 +7,18 @@ from ebleak.config.schema import Config
 from ebleak.errors import EbleakError
 
 
-def noise_files(config: Config, name: str) -> list[Path]:
+def noise_files(config: Config, name: str, *, halves: bool) -> list[Path]:
     """Return the files that a study reads for a satellite, or none if its noise is drawn.
 
-    The first `simulations.count` are the missions' noise. The cross estimator takes as many again
-    for the differences of their halves.
+    The first `simulations.count` are the missions' noise. A method that takes the `halves` of a
+    mission takes as many again for their differences.
     """
     pattern = config.known_satellites[name].noise_maps
     if not pattern:
         return []
     # Path.glob takes no absolute pattern.
     paths = sorted(Path(found) for found in glob.glob(pattern))  # noqa: PTH207
-    each = 2 if (name, "cross") in config.template_methods.values() else 1
+    each = 2 if halves else 1
     if len(paths) < each * config.simulations.count:
         raise EbleakError(
             f"satellites.{name}.noise_maps = {pattern!r} matches {len(paths)} files, and "

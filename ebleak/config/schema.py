@@ -1,4 +1,4 @@
-"""Every setting of a study. docs/config.md is generated from this file."""
+"""The settings of a study, but for each method's own. docs/config.md is generated from them."""
 
 import datetime
 import math
@@ -6,13 +6,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator
 
-from ebleak.satellites import PRESETS
+from ebleak.config.satellites import PRESETS
 
 FORMAT_VERSION = 1
-BUILT_IN_METHODS = ("ks", "matrix", "matrix_mc")
-RESOLVENTS = ("resolvent", "resolvent_weighted")
-# Ways to use a satellite other than subtraction, which are the suffixes of their methods' names.
-TEMPLATE_USES = ("fit", "cross")
+# The 1/f spectrum of a stream flattens below this frequency, far under that of the subscans.
+F_MIN_HZ = 1e-3
 
 # Names become keys of summary.json and of stored products.
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,39}$")]
@@ -30,11 +28,8 @@ class Study(Section):
     title: str = Field("ebleak study", description="The heading of the report.")
     methods: list[Name] = Field(
         ["ks", "planck", "litebird", "matrix"],
-        description="`ks`, which is the baseline and must be there; `matrix`; `matrix_mc`, which "
-        "uses Monte Carlo covariances; `resolvent`; `resolvent_weighted`, which weights pixels by "
-        "their hits in place of the taper; and the name of any satellite, to subtract its "
-        "template. With `_fit` after that name, the template's amplitude is fitted in each bin; "
-        "with `_cross`, the map is cleaned by each half of the mission and the two are crossed.",
+        description="Any from [the table of methods](#the-methods). `ks` is the baseline, and must "
+        "be there.",
     )
     memory_gb: float = Field(
         0.0, ge=0, description="The memory of a node. 0 reads it from the machine or its cgroup."
@@ -50,6 +45,20 @@ class Simulations(Section):
     )
     transfer: int = Field(
         1024, ge=1, description="Further B-only skies, for the transfer functions."
+    )
+    probes: int = Field(
+        0,
+        ge=0,
+        le=65535,
+        description="Random probes of each bin, for the band-power windows. 0 takes a quarter of "
+        "`transfer`, from 2 to 32.",
+    )
+    reference: int = Field(
+        0,
+        ge=0,
+        le=65535,
+        description="Further realisations that stand for an analysis's own simulations. They give "
+        "the mean noise and leakage, and the weights of the fit of r. 0 takes `count`.",
     )
     calibration: int = Field(
         16, ge=1, le=65535, description="Further noise realisations, to fit NET, knee and slope."
@@ -172,8 +181,8 @@ class Atmosphere(Section):
         0.0,
         ge=0,
         lt=1,
-        description="Its share of the requested noise power in the bin where it matters most. "
-        "0 turns it off.",
+        description="For a noise level given as a depth: its share of the requested power in the "
+        "bin where it matters most. 0 turns it off.",
     )
     cell_m: float = Field(100.0, ge=1, le=500, description="The size of a volume element.")
     height_m: float = Field(1000.0, ge=100, le=10000, description="The height simulated.")
@@ -187,10 +196,26 @@ class Noise(Section):
     slope: float = Field(-3.0, ge=-10, lt=0, description="Negative.")
 
 
+class GroundNoise(Noise):
+    """A level of the ground experiment's noise, given in one of two ways.
+
+    With `depth_uk_arcmin`, the detectors are fitted to N_l = depth^2 (1 + (l / ell_knee)^slope),
+    with no beam. With `net_uk_sqrt_s`, they are as given, and the depth follows from the scan.
+    """
+
+    depth_uk_arcmin: float = Field(0.0, ge=0, le=1e6, description="The white level of the map.")
+    net_uk_sqrt_s: float = Field(0.0, ge=0, le=1e6, description="The white level of a stream.")
+    knee_hz: float = Field(0.0, ge=0, le=1e9, description="Its 1/f knee; 0 for white noise.")
+    alpha: float = Field(1.0, gt=0, le=10, description="Below the knee, power goes as f^-alpha.")
+    atmosphere_leak: float = Field(
+        0.0, ge=0, description="The share of the atmosphere's signal that reaches each Q stream."
+    )
+
+
 class Satellite(Section):
     """A satellite of your own. `planck` and `litebird` are built in."""
 
-    temperature: Noise = Field(description="A table with the keys of `noise.NAME`.")
+    temperature: Noise = Field(description="A table of `depth_uk_arcmin`, `ell_knee` and `slope`.")
     polarisation: Noise = Field(description="The same, for E.")
     noise_maps: str = Field(
         "",
@@ -211,53 +236,6 @@ class Case(Section):
 
     noise: Name = Field(description="The name of a ground noise level.")
     lensing: float = Field(ge=0, le=1, description="The share of lensing BB power left.")
-
-
-class Matrix(Section):
-    """Matrix purification."""
-
-    regulariser: float = Field(
-        1e-5,
-        ge=1e-10,
-        le=1,
-        description="sigma^2, as a share of the mean diagonal of the observed E covariance. "
-        "paper.md has the sweep behind the default.",
-    )
-    eigenvalue_min: float = Field(1.02, gt=1, description="Keep the modes at or above this.")
-    modes: int = Field(0, ge=0, description="If not 0, keep this many modes instead.")
-    solver: Literal[
-        "auto", "paired", "tridiagonal", "lapack", "scalapack", "elpa", "krylovschur"
-    ] = Field("auto", description="`auto` takes the fastest that fits; see architecture.md.")
-    simulations_per_value: float = Field(
-        4.0, gt=0, le=1000, description="For `matrix_mc`: E skies drawn per value of a map."
-    )
-
-
-class Resolvent(Section):
-    """Purification by one linear solve, with no eigenvectors."""
-
-    regulariser: float = Field(
-        1e-3,
-        ge=1e-10,
-        le=1,
-        description="As `matrix.regulariser`. For the same leakage and number of iterations, it "
-        "grows as Nside squared.",
-    )
-    solver: Literal["auto", "dense", "iterative"] = Field(
-        "auto", description="`auto` is `dense` where that fits in memory."
-    )
-    tolerance: float = Field(
-        1e-3, ge=1e-12, le=1e-2, description="The relative residual at which `iterative` stops."
-    )
-    max_iterations: int = Field(
-        1000, ge=1, le=10**6, description="A solve that needs more is an error."
-    )
-    coarse_modes: int = Field(
-        2000,
-        ge=0,
-        le=10000,
-        description="The E modes in the preconditioner. Each takes 4 bytes per value of a map.",
-    )
 
 
 class Bound(Section):
@@ -322,6 +300,24 @@ class Spectra(Section):
     ell_min: int = Field(40, ge=2, description="The lower edge of the first bin that is used.")
     ell_max: int = Field(256, ge=3, description="Whole bins up to here are used. At most 2 Nside.")
 
+    def edges(self, nside: int) -> list[int]:
+        """Return the edges of all bins, from 2 to 3 Nside.
+
+        Multipoles under 8 get a bin of their own. The pure estimator's power there is huge and
+        ill modelled, and sharing a bin would carry it up to l of 50 in the decoupling.
+        """
+        width, low, end = self.bin_width, self.ell_min, 3 * nside
+        below = [*range(low - width, 7 + width // 2, -width), min(8, low)]
+        return sorted({2, *below, *range(low, end - width + 1, width), end})
+
+    def used_bins(self, nside: int) -> slice:
+        """Return the bins from `ell_min` to `ell_max`."""
+        edges = self.edges(nside)
+        return slice(
+            sum(edge < self.ell_min for edge in edges),
+            sum(edge <= self.ell_max + 1 for edge in edges) - 1,
+        )
+
 
 class Appendix(Section):
     """Further checks, each with its own figure in the report."""
@@ -344,6 +340,9 @@ class Appendix(Section):
     template_without_ks: bool = Field(
         False, description="Each template subtraction again, with the plain estimator."
     )
+    steep_spectrum: bool = Field(
+        False, description="Check each method's windows on B modes with D_l falling as 1 / l too."
+    )
     simulations: int = Field(
         64, ge=2, description="The skies drawn for `mode_counts` and `plain_pseudo_cl`."
     )
@@ -362,7 +361,7 @@ def _noise(figures: tuple[float, float, float]) -> Noise:
 
 
 class Config(Section):
-    """A whole study. A table of named entries, once given, replaces its default."""
+    """A study, less its methods' tables. A table of named entries replaces its default."""
 
     format_version: int = Field(FORMAT_VERSION, ge=1, description="The version of this format.")
     study: Study = Study()
@@ -377,8 +376,12 @@ class Config(Section):
     instrument: Instrument = Instrument()
     filters: Filters = Filters()
     atmosphere: Atmosphere = Atmosphere()
-    noise: dict[Name, Noise] = Field(
-        {"so": _noise((3, 50, -3)), "s4": _noise((1, 50, -3))}, min_length=1
+    noise: dict[Name, GroundNoise] = Field(
+        {
+            "so": GroundNoise(depth_uk_arcmin=3, ell_knee=50),
+            "s4": GroundNoise(depth_uk_arcmin=1, ell_knee=50),
+        },
+        min_length=1,
     )
     satellites: dict[Name, Satellite] = {}
     cases: dict[Name, Case] = Field(
@@ -389,8 +392,6 @@ class Config(Section):
         },
         min_length=1,
     )
-    matrix: Matrix = Matrix()
-    resolvent: Resolvent = Resolvent()
     bound: Bound = Bound()
     mismatch: Mismatch = Mismatch()
     foregrounds: Foregrounds = Foregrounds()
@@ -409,66 +410,11 @@ class Config(Section):
         return presets | self.satellites
 
     @property
-    def known_templates(self) -> dict[str, tuple[str, str]]:
-        """The satellite and its use, by method. A satellite's own name means subtraction."""
-        known = self.known_satellites
-        others = {f"{name}_{use}": (name, use) for name in known for use in TEMPLATE_USES}
-        return others | {name: (name, "subtract") for name in known}
-
-    @property
-    def template_methods(self) -> dict[str, tuple[str, str]]:
-        """Those of `known_templates` that are among the methods."""
-        known = self.known_templates
-        return {name: known[name] for name in self.study.methods if name in known}
-
-    @property
-    def used_satellites(self) -> dict[str, Satellite]:
-        """The satellites whose templates are subtracted."""
-        known = self.known_satellites
-        return {name: known[name] for name in self.study.methods if name in known}
-
-    @property
-    def matrix_methods(self) -> list[str]:
-        """The methods that purify with eigenmodes."""
-        return [name for name in self.study.methods if name in ("matrix", "matrix_mc")]
-
-    @property
-    def resolvent_methods(self) -> list[str]:
-        """The methods that purify by a linear solve. A user's satellite keeps such a name."""
-        return [n for n in self.study.methods if n in RESOLVENTS and n not in self.satellites]
-
-    @property
-    def purifying_methods(self) -> list[str]:
-        """The methods that purify the map itself."""
-        return self.matrix_methods + self.resolvent_methods
-
-    @property
-    def systematics(self) -> list[str]:
-        """The tables that set something of which the analysis does not know."""
-        used = dict.fromkeys(satellite for satellite, _ in self.template_methods.values())
-        tables = {
-            "mismatch": self.mismatch != Mismatch(),
-            "foregrounds": self.foregrounds.residual,
-            "subset": self.subset != Subset(),
-        } | {f"satellites.{name}": self.known_satellites[name].noise_maps for name in used}
-        return [name for name, is_set in tables.items() if is_set]
-
-    @property
     def edges(self) -> list[int]:
-        """The edges of all bins, from 2 to 3 Nside.
-
-        Multipoles under 8 get a bin of their own. The pure estimator's power there is huge and
-        ill modelled, and sharing a bin would carry it up to l of 50 in the decoupling.
-        """
-        width, low, end = self.spectra.bin_width, self.spectra.ell_min, 3 * self.sky.nside
-        below = [*range(low - width, 7 + width // 2, -width), min(8, low)]
-        return sorted({2, *below, *range(low, end - width + 1, width), end})
+        """The edges of all bins."""
+        return self.spectra.edges(self.sky.nside)
 
     @property
     def used_bins(self) -> slice:
         """The bins from `ell_min` to `ell_max`."""
-        edges = self.edges
-        return slice(
-            sum(edge < self.spectra.ell_min for edge in edges),
-            sum(edge <= self.spectra.ell_max + 1 for edge in edges) - 1,
-        )
+        return self.spectra.used_bins(self.sky.nside)

@@ -1,12 +1,12 @@
-"""Measured band powers, as SACC and as a plain table."""
+"""Measured band powers, as SACC, as a plain table, and their windows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 
 FORMAT_VERSION = 1
 # "BB" or "EE", and the numbers of the two maps, counted from 0.
@@ -29,6 +29,12 @@ class BandPowers:
         For "BB" and "EE", the transfer function that was divided out. Empty if none was.
     covariance
         Of all `spectra`, joined in their order, or None without simulations.
+    leakage, leakage_removed
+        The mean leakage of each BB spectrum, if it was found, and whether it was taken off.
+    leakage_windows
+        If known, shape (bins, lmax + 1). Times the EE of a map, less what any template took from
+        it, they give the leakage in its BB. For purified maps that holds before the mean is taken
+        off; for others they give what is left after.
     """
 
     bins: Array
@@ -36,11 +42,21 @@ class BandPowers:
     windows: Mapping[str, Array]
     transfer: Mapping[str, Array]
     covariance: Array | None
+    leakage: Mapping[Pair, Array] = field(default_factory=dict)
+    leakage_removed: bool = False
+    leakage_windows: Array | None = None
 
     @property
     def ell(self) -> Array:
         """The bin centres."""
         return self.bins.mean(axis=1)
+
+    @property
+    def leakage_state(self) -> str:
+        """What became of the mean leakage: "removed", "kept" or "unknown"."""
+        if not self.leakage:
+            return "unknown"
+        return "removed" if self.leakage_removed else "kept"
 
     @property
     def errors(self) -> dict[Pair, Array]:
@@ -57,6 +73,7 @@ def write_sacc(path: Path, result: BandPowers, record: str, frequency_ghz: float
 
     data = sacc.Sacc()
     data.metadata.update(ebleak_format=FORMAT_VERSION, ebleak_record=record)
+    data.metadata["ebleak_mean_leakage"] = result.leakage_state
     ell = np.arange(result.windows["BB"].shape[1])
     for number in sorted({first for _, first, _ in result.spectra}):
         data.add_tracer(
@@ -79,17 +96,34 @@ def write_sacc(path: Path, result: BandPowers, record: str, frequency_ghz: float
     data.save_fits(str(path))
 
 
+def write_windows(path: Path, result: BandPowers, record: str) -> None:
+    """Write every window as .npz, since SACC has no place for those from EE to BB."""
+    windows = dict(result.windows)
+    if result.leakage_windows is not None:
+        windows["EE_to_BB"] = result.leakage_windows
+    with path.open("wb") as stream:
+        np.savez(
+            stream, bins=result.bins, ebleak_format=FORMAT_VERSION, ebleak_record=record, **windows
+        )
+
+
+def _column(pair: Pair) -> str:
+    return f"{pair[0]}_{pair[1] + 1}x{pair[2] + 1}"
+
+
 def write_table(path: Path, result: BandPowers, record: str) -> None:
     """Write one row a bin, under comment lines of which the last names the columns."""
     columns = {"ell": result.ell, "ell_low": result.bins[:, 0], "ell_high": result.bins[:, 1]}
     for pair, values in result.spectra.items():
-        name = f"{pair[0]}_{pair[1] + 1}x{pair[2] + 1}"
+        name = _column(pair)
         columns[name] = values
         if result.errors:
             columns[f"sigma_{name}"] = result.errors[pair]
     columns |= {f"transfer_{name}": values for name, values in result.transfer.items()}
+    columns |= {f"leakage_{_column(pair)}": values for pair, values in result.leakage.items()}
     state = "divided by the transfer function" if result.transfer else "with no transfer function"
     heading = f"ebleak band powers, format {FORMAT_VERSION}: C_l in uK_CMB^2, {state}"
+    heading += f"; mean leakage {result.leakage_state}"
     formats = ["%g"] * 3 + ["%.9e"] * (len(columns) - 3)
     header = "\n".join([heading, record, " ".join(columns)])
     np.savetxt(path, np.column_stack([*columns.values()]), formats, header=header)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ebleak.formats.faults import reading
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 
 
 def read_binning(path: Path) -> Array:

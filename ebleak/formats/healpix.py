@@ -14,9 +14,9 @@ from astropy.utils.exceptions import AstropyWarning
 
 from ebleak.errors import EbleakError
 from ebleak.formats.faults import reading
+from ebleak.geometry.patch import Array
+from ebleak.geometry.stokes import is_blank
 from ebleak.limits import check_nside, require_memory
-from ebleak.patch import Array
-from ebleak.stokes import is_blank
 
 PIXELS_PER_STEP = 2**20
 _HDF5_NAMES = {1: ["I"], 2: ["Q", "U"], 3: ["I", "Q", "U"]}

@@ -20,14 +20,14 @@ from ebleak.formats.conventions import (
 )
 from ebleak.formats.healpix import Table, open_table
 from ebleak.formats.outputs import check_version, new_file
-from ebleak.patch import Array
-from ebleak.stokes import nside_of
+from ebleak.geometry.patch import Array
+from ebleak.geometry.stokes import nside_of
 from ebleak.warning import warn
 
-# The version that each purification's maps are stamped with. A reader of version 1 would miss
-# the window of a resolvent's map. Every other map is of version 1.
-WINDOWED = {"matrix": 1, "resolvent": 2}
-FORMAT_VERSION = max(WINDOWED.values())
+# A map is stamped with the first version whose readers would find its window. These purifications
+# have an earlier one than the rest, and a map with no window is of version 1.
+FIRST_VERSIONS = {"matrix": 1, "resolvent": 2}
+FORMAT_VERSION = 3
 # The rms of Q and U in uK, from a filtered B-mode sky to the noise of a Planck half mission.
 PLAUSIBLE_UK = (0.01, 150.0)
 _STOKES = re.compile(r"(?:STOKES)?([ITQU])(?:STOKES|POLARI[SZ]ATION|POL|MAP)?")
@@ -181,7 +181,7 @@ def load_map(
     if convention == "IAU":
         values[-1] *= -1
     window = None
-    if notes.get("EBMETHOD") in WINDOWED:
+    if notes.get("EBMETHOD") in FIRST_VERSIONS or notes.get("EBFORMAT") == "3":
         with open_table(path, "window of the purified map", "WINDOW") as table:
             window = table.read([1], nested=False)[0][0]
     order, blank = "NESTED" if nested else "RING", hp.UNSEEN if blanks else 0.0
@@ -279,8 +279,10 @@ def write_map(path: str | Path, sky: SkyMap, *, overwrite: bool = False) -> None
     table.header.update({**sky.notes, "EBFORMAT": 1})
     hdus = fits.HDUList([fits.PrimaryHDU(), table])
     if sky.window is not None:
-        method = "resolvent" if sky.notes.get("EBMETHOD") == "resolvent" else "matrix"
-        table.header.update(EBMETHOD=method, EBFORMAT=WINDOWED[method])
+        method = sky.notes.get("EBMETHOD", "")
+        if method not in FIRST_VERSIONS and "EBSET" not in sky.notes:
+            method = "matrix"
+        table.header.update(EBMETHOD=method, EBFORMAT=FIRST_VERSIONS.get(method, FORMAT_VERSION))
         pixels = np.flatnonzero(sky.window)
         hdus.append(_table({"PIXEL": pixels, "WINDOW": sky.window[pixels]}, "WINDOW"))
         hdus[-1].header.update(common, ORDERING="RING", INDXSCHM="EXPLICIT", OBJECT="PARTIAL")

@@ -13,9 +13,9 @@ import scipy.sparse
 from ebleak.errors import EbleakError
 from ebleak.formats.faults import reading
 from ebleak.formats.outputs import check_version, new_file
+from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.stokes import as_qu
 from ebleak.limits import check_nside, require_memory
-from ebleak.patch import Array, Patch
-from ebleak.stokes import as_qu
 from ebleak.warning import warn
 
 FORMAT_VERSION = 1

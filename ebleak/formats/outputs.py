@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from ebleak import __version__
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import atomic_path
+from ebleak.version import __version__
 
 
 def check_output(path: Path, *, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -47,9 +47,13 @@ def check_version(found: int, known: int, label: str) -> None:
         raise EbleakError(f"{label} is from a newer ebleak (format {found}). Upgrade to read it.")
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as stream:
-        return hashlib.file_digest(stream, "sha256").hexdigest()
+def file_digest(path: Path) -> str:
+    """Return the SHA-256 of a file's content."""
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise EbleakError(f"cannot read {path}: {error.strerror}. Check the path.") from error
 
 
 def record(settings: Mapping[str, object], inputs: Iterable[Path] = ()) -> str:
@@ -57,7 +61,7 @@ def record(settings: Mapping[str, object], inputs: Iterable[Path] = ()) -> str:
 
     It is plain ASCII with no apostrophe, so a FITS header or a comment line holds it unchanged.
     """
-    digests = {str(path.absolute()): _digest(path) for path in inputs if path.is_file()}
+    digests = {str(path.absolute()): file_digest(path) for path in inputs if path.is_file()}
     entry = {"ebleak": __version__, "settings": settings, "inputs": digests}
     text = json.dumps(entry, default=str, separators=(",", ":"))
     return text.replace("'", "\\u0027").replace("&", "\\u0026").replace("\x7f", "\\u007f")

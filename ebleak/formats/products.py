@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import atomic_path
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 
 FORMAT_VERSION = 1
 Product = dict[str, Array]

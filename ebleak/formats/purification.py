@@ -8,8 +8,8 @@ import numpy as np
 from ebleak.errors import EbleakError
 from ebleak.formats.outputs import check_output, check_version
 from ebleak.formats.products import DamagedError, as_bytes, as_text, read_product, write_product
+from ebleak.geometry.patch import Array, Patch
 from ebleak.limits import require_memory
-from ebleak.patch import Array, Patch
 
 FORMAT_VERSION = 1
 

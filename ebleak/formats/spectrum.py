@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ebleak.errors import EbleakError
-from ebleak.formats.text import read_text
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
+from ebleak.text import read_text
 
 _NAME = re.compile(r"(?:[CN]_?(?:L|ELL)?_?)?(TT|EE|BB|TE|TB|EB)(?![A-Z]).*")
 _SCALED = re.compile(r"\bD_?(?:l|ell)(?:\b|_|[TEB]{2})|\(\s*(?:l|ell)\s*\+\s*1\s*\)", re.IGNORECASE)

@@ -6,9 +6,9 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ebleak.errors import EbleakError
+from ebleak.geometry.patch import Array
 from ebleak.ground.operator import Block, FactoredOperator
 from ebleak.parallel.blocks import MESSAGE_BYTES, Comm, apply_summed, chunks, share
-from ebleak.patch import Array
 
 
 # The kernels hold plain loops only: array expressions would take many seconds to compile.

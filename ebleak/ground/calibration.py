@@ -9,10 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from ebleak.patch import Array
-
-# The 1/f spectrum flattens below this frequency, which is far under that of the subscans.
-F_MIN_HZ = 1e-3
+from ebleak.config.schema import F_MIN_HZ
+from ebleak.geometry.patch import Array
 
 
 @dataclass(frozen=True)
@@ -25,6 +23,11 @@ class DetectorNoise:
     white: float
     red: float = 0.0
     alpha: float = 1.0
+
+    @classmethod
+    def with_knee(cls, knee_hz: float, alpha: float) -> "DetectorNoise":
+        """Return the noise of unit NET with this knee, which is 0 for white noise."""
+        return cls(1.0, knee_hz**alpha - F_MIN_HZ**alpha, alpha) if knee_hz else cls(1.0)
 
     @property
     def net_uk_sqrt_s(self) -> float:

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
+from ebleak.geometry.patch import Array
 from ebleak.ground.filters import FilterBasis
-from ebleak.patch import Array
 
 
 class CommonMode:

@@ -13,7 +13,7 @@ import scipy.linalg
 import scipy.sparse
 from numpy.polynomial.legendre import legvander
 
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 
 # FilterBin drops the directions of its template Gram matrix that are weaker than this.
 SINGULAR = 1e-10

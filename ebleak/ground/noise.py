@@ -7,13 +7,13 @@ import astropy.units as u
 import numpy as np
 
 from ebleak.config.schema import Atmosphere, Instrument
+from ebleak.geometry.patch import Array
 from ebleak.ground.calibration import DetectorNoise
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.scan import Unit, simulate_scan
 from ebleak.ground.schedule import GroundSchedule
 from ebleak.ground.toolkit import defaults, toast
 from ebleak.parallel.blocks import share, sum_to_owners
-from ebleak.patch import Array
 from ebleak.sky.realisations import stream_key
 
 

@@ -18,10 +18,10 @@ import numpy as np
 import scipy.sparse
 
 from ebleak.errors import EbleakError
+from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.common_mode import CommonMode
 from ebleak.ground.filters import FilterBasis, Segment
 from ebleak.parallel.blocks import Comm, apply_summed, total
-from ebleak.patch import Array, Patch
 
 
 class Operator(Protocol):

@@ -10,12 +10,12 @@ import numpy as np
 
 from ebleak.config.schema import Filters, Instrument
 from ebleak.errors import EbleakError
+from ebleak.geometry.patch import Array
 from ebleak.ground.filters import FilterBasis, filter_basis
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.schedule import GroundSchedule
 from ebleak.ground.toolkit import defaults, pointing_operators, private_data, toast
 from ebleak.parallel.blocks import Comm
-from ebleak.patch import Array
 
 # A scan's number in the schedule, and a pixel's in the focal plane.
 Unit = tuple[int, int]

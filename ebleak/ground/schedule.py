@@ -10,8 +10,8 @@ import astropy.units as u
 
 from ebleak.config.schema import Config
 from ebleak.errors import EbleakError
-from ebleak.formats.text import read_text
 from ebleak.ground.toolkit import toast
+from ebleak.text import read_text
 
 GroundSchedule: TypeAlias = toast.schedule.GroundSchedule
 

@@ -7,10 +7,10 @@ import healpy as hp
 import numpy as np
 
 from ebleak.config.schema import Filters, Instrument
+from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.scan import filter_orders, simulate_scan
 from ebleak.ground.schedule import GroundSchedule
 from ebleak.ground.toolkit import defaults, pointing_operators, private_data, toast
-from ebleak.patch import Array, Patch
 
 
 def simulate_all_scans(schedule: GroundSchedule, instrument: Instrument) -> toast.Data:

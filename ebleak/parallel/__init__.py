@@ -1,1 +1,1 @@
-"""Communicators, threads and failure handling."""
+"""Communicators, threads, failure handling and PETSc."""

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from mpi4py import MPI
 
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 
 Comm = MPI.Intracomm
 MESSAGE_BYTES = 2**26

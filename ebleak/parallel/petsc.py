@@ -3,7 +3,7 @@
 import slepc4py
 from mpi4py import MPI
 
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 
 slepc4py.init(["ebleak", "-no_signal_handler"])
 

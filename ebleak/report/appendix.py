@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from ebleak.config.checks import WITHOUT_KS
+from ebleak.methods.config import WITHOUT_KS
 from ebleak.report.style import BB, COLOURS, ELL, SPARE_COLOURS, View, label, legend_above, panels
 
 EMPIRICAL = r"Empirical $\sigma(r) \times 10^3$"

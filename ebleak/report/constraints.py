@@ -7,13 +7,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from ebleak.config.schema import Config
+from ebleak.methods.config import StudyConfig
 from ebleak.report.style import View, label, legend_above, panels, plain_log_ticks
+from ebleak.report.summary import summarise
 from ebleak.report.tables import Summary
-from ebleak.study.summary import summarise
 
 BOUND: dict[str, Any] = {"color": "k", "ls": "--", "lw": 1}
 SIGMA = r"Empirical $\sigma(r) \times 10^3$"
+HELD = {
+    "detectors": "Detector noise held fixed",
+    "depth": "Map depth held fixed: the detector noise is fitted for each value",
+    "nothing": "Noise as each value sets it",
+}
 
 
 def fitted_r(view: View) -> Figure | None:
@@ -21,8 +26,9 @@ def fitted_r(view: View) -> Figure | None:
 
     The empirical sigma(r) beside the Fisher bound; the scatter of the fits over that sigma(r), at
     r = 0 (filled) and 0.01 (open); and the bias of their mean. Bars and the band are simulation
-    errors. Weights from a finite number of simulations add a little scatter. The fit knows of no
-    mismatch, foreground or noise file, and trusts a subset's matrix.
+    errors. Weights from a finite number of simulations add a little scatter. The fit takes its
+    weights and its mean noise and leakage from other realisations, whose error is in the bars. It
+    knows of no mismatch, foreground or noise file, and trusts a subset's matrix.
     """
     summary = summarise(view.config, view.results)
     if "r_fit" not in summary:
@@ -59,7 +65,11 @@ def fitted_r(view: View) -> Figure | None:
 
 
 def sweep_figure(
-    key: str, texts: Sequence[str], values: Sequence[Any], runs: Sequence[tuple[Config, Summary]]
+    key: str,
+    texts: Sequence[str],
+    values: Sequence[Any],
+    runs: Sequence[tuple[StudyConfig, Summary]],
+    hold: str,
 ) -> Figure:
     """Return sigma(r) and the bias on r = 0 against the values of a key, in a column per case.
 
@@ -73,7 +83,8 @@ def sweep_figure(
     methods = list(dict.fromkeys(name for summary in summaries for name in summary["transfer"]))
     config = runs[0][0]
     study = config.study.model_copy(update={"methods": methods})
-    view = View(config.model_copy(update={"study": study}), {})
+    satellites = {name: own for other, _ in runs for name, own in other.satellites.items()}
+    view = View(config.model_copy(update={"study": study, "satellites": satellites}), {})
 
     figure = Figure(figsize=(max(6.8, 3.4 * len(cases)), 6.4), layout="constrained")
     grid = figure.subplots(2, len(cases), sharex=True, squeeze=False)
@@ -103,6 +114,6 @@ def sweep_figure(
             short = [text if len(text) <= 16 else f"...{text[-13:]}" for text in texts]
             bottom.set_xticks(x, short, parse_math=False, fontsize=9)
         bottom.xaxis.set_minor_formatter(NullFormatter())
-    figure.supxlabel(key, parse_math=False, fontsize=11)
+    figure.supxlabel(f"{key}\n{HELD[hold]}", parse_math=False, fontsize=11)
     legend_above(figure, grid[0, 0])
     return figure

@@ -8,8 +8,9 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ebleak.patch import Array, Patch
+from ebleak.geometry.patch import Array, Patch
 from ebleak.report.style import View, panels
+from ebleak.report.tables import noise_label
 
 UK = r"$\mu$K"
 
@@ -93,7 +94,7 @@ def noise_maps(view: View) -> Figure:
     """
     maps = []
     for name, level in view.config.noise.items():
-        title = rf"{name} ({level.depth_uk_arcmin:g} {UK}-arcmin)"
+        title = f"{name} ({noise_label(level)})"
         maps += _stokes(title, view.results[f"maps/noise/{name}"])
     return _gallery(view, maps, shared=True)
 
@@ -127,7 +128,8 @@ def residual_maps(view: View) -> Figure:
     """Residual B maps.
 
     The windowed B field that each method leaves of one pure-E sky, over the multipoles of the
-    bins used. Each panel has its own scale. Fitted and crossed templates leave no one map.
+    bins used. Each panel has its own scale. Fitted and crossed templates and the optimal
+    estimator leave no one map.
     """
     names = [name for name in view.methods if f"maps/residual/{name}" in view.results]
     maps = [(view.label(name), view.results[f"maps/residual/{name}"]) for name in names]

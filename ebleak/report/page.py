@@ -14,15 +14,15 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ebleak.config.load import dump_config
-from ebleak.config.schema import Config
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import atomic_path, write_text
-from ebleak.formats.products import Product, read_product
-from ebleak.formats.text import read_text
+from ebleak.formats.products import Product, as_text, read_product
+from ebleak.methods.config import StudyConfig, parse_config
 from ebleak.report import appendix, constraints, maps, spectra, tables
 from ebleak.report.style import View, method_label
-from ebleak.study import folder as layout
-from ebleak.study.summary import FORMAT_VERSION, KINDS, summarise
+from ebleak.report.summary import FORMAT_VERSION, KINDS, summarise
+from ebleak.runs import folder as layout
+from ebleak.text import read_text
 
 # A figure's file takes its function's name, and its title and caption the docstring.
 SECTIONS = {
@@ -90,7 +90,7 @@ def save_figure(draw: Callable[[], Figure | None], path: Path) -> bool:
 
 
 def draw_figures(
-    folder: Path, config: Config, results: Product, part: slice = slice(None)
+    folder: Path, config: StudyConfig, results: Product, part: slice = slice(None)
 ) -> list[Drawn]:
     """Save the figures that apply, or a `part` of them, as PNG and PDF."""
     view, drawn = View(config, results), []
@@ -108,7 +108,9 @@ def draw_figures(
     return drawn
 
 
-def write_page(folder: Path, config: Config, summary: tables.Summary, figures: list[Drawn]) -> None:
+def write_page(
+    folder: Path, config: StudyConfig, summary: tables.Summary, figures: list[Drawn]
+) -> None:
     """Write the table as CSV and LaTeX, and the report."""
     write_text(folder / f"{layout.TABLE}.csv", tables.csv_table(summary))
     write_text(folder / f"{layout.TABLE}.tex", tables.latex_table(summary))
@@ -125,6 +127,7 @@ def write_page(folder: Path, config: Config, summary: tables.Summary, figures: l
         kinds={kind: tables.MEANINGS[kind] for kind in KINDS},
         cell_parts=tables.cell_parts,
         method_label=partial(method_label, config),
+        noise_label=tables.noise_label,
         bound_cell=tables.bound_cell,
         bound_note=tables.bound_note,
         systematics=config.systematics,
@@ -150,7 +153,7 @@ def redraw(folder: Path) -> Path:
         raise EbleakError(f"{path} is from a newer ebleak. Upgrade to read it.")
     # The results carry their own settings, so an edited config.toml cannot mislabel them.
     results = read_product(folder / layout.RESULTS)
-    config = layout.config_of(results, folder)
+    config = parse_config(as_text(results["config"]), folder / layout.RESULTS)
     summary = summarise(config, results) | job
     write_page(folder, config, summary, draw_figures(folder, config, results))
     return folder / layout.REPORT

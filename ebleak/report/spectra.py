@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 from ebleak.report.style import (
     BB,
     ELL,
@@ -18,21 +18,26 @@ from ebleak.report.style import (
     panels,
     scatter_bars,
 )
+from ebleak.report.summary import window_check
+from ebleak.report.tables import noise_label
 from ebleak.sky.theory import ARCMIN, noise_spectrum
-from ebleak.spectra.estimator import band_average
+from ebleak.spectra.bins import band_average
 
 WHITE_LEVELS_UK_ARCMIN = (10, 3, 1, 0.3)
 
 
 def _requested_noise(view: View, name: str) -> Array:
+    """Return a level's requested band powers, or the simulated ones if it gives a NET."""
     level, lmax = view.config.noise[name], view.patch.lmax
+    if not level.depth_uk_arcmin:
+        return view.used(view.of("ks", f"noise_bb/{name}")).mean(axis=0)
     spectrum = noise_spectrum(level.depth_uk_arcmin, level.ell_knee, level.slope, lmax)
     return view.used(band_average(view.results["edges"], lmax) @ spectrum)
 
 
 def _noise_lines(view: View, axes: Axes) -> None:
     for (name, level), line in zip(view.config.noise.items(), cycle(LINES)):
-        text = rf"Noise {name}, {level.depth_uk_arcmin:g} $\mu$K-arcmin"
+        text = f"Noise {name}, {noise_label(level)}"
         axes.plot(view.ell, _requested_noise(view, name), line, color="0.3", lw=1, label=text)
 
 
@@ -45,7 +50,7 @@ def leakage_spectra(view: View) -> Figure:
     figure, (axes,) = panels()
     for method in view.methods:
         leakage = view.used(view.of(method, "leakage_bb"))
-        scatter_bars(axes, view.shifted_ell(method), leakage, **view.line(method))
+        scatter_bars(axes, view.shifted_ell(method), leakage, **view.first_case_line(method))
     _noise_lines(view, axes)
     label(axes, ELL, BB, legend=False)
     legend_above(figure, axes)
@@ -81,8 +86,8 @@ def transfer_functions(view: View) -> Figure:
     The share of BB power that survives filters and purification. Template subtraction has KS's.
     """
     figure, (axes,) = panels()
-    for method in ("ks", *view.config.purifying_methods):
-        axes.plot(view.ell, view.used(view.of(method, "transfer")), **view.line(method))
+    for method in view.untemplated:
+        axes.plot(view.ell, view.used(view.of(method, "transfer")), **view.first_case_line(method))
     label(axes, ELL, r"Transfer function $F_\ell^{BB}$", log=False)
     axes.set_ylim(bottom=0)
     return figure
@@ -92,7 +97,8 @@ def noise_spectra(view: View) -> Figure:
     """Noise spectra.
 
     Mean BB of noise-only simulations by KS, with the transfer function undone, against the
-    spectrum requested. Bars are errors of the mean.
+    spectrum requested; a level that is given as a NET requests none, and is set against itself.
+    Bars are errors of the mean.
     """
     figure, (left, right) = panels(2)
     for (name, _), marker in zip(view.config.noise.items(), cycle("osD^")):
@@ -123,7 +129,7 @@ def satellite_spectra(view: View) -> Figure | None:
 
     Full-sky means over the simulations, beam included, before and after the Wiener filter.
     """
-    names = list(view.config.used_satellites)
+    names = view.config.used_satellites
     if not names:
         return None
     figure, axes = panels(len(names))
@@ -159,27 +165,30 @@ def bb_spectra(view: View) -> Figure:
 
 
 def recovery(view: View) -> Figure:
-    """Recovery of injected B modes.
+    """Band powers against their windows.
 
-    Mean band powers over the theory seen through the band-power windows, for skies that took no
-    part in the transfer function. Bars are the simulation error of both. That function is fitted
-    to the lensing spectrum and has one value per bin. Matrix purification and the resolvent also
-    move a little power to high multipoles, which shows where the tensor spectrum has fallen far
-    below its peak. The empirical sigma(r) uses the measured response and is not affected.
+    Mean band powers over the input spectrum seen through the windows, for skies that took no part
+    in making those. The last panel is the leakage of E skies, against the windows from EE to BB.
+    Bars are the simulation error of both, and the band is 3%.
     """
-    figure, axes = panels(2)
-    transfer_skies = view.config.simulations.transfer
-    for panel, signal in zip(axes, ("lensing", "tensor"), strict=True):
-        for method in ("ks", *view.config.purifying_methods):
-            expected = view.of(method, f"expected_{signal}_bb")
-            ratio = view.used(view.of(method, f"{signal}_bb") / expected)
-            error = ratio.std(axis=0, ddof=1) * np.sqrt(1 / len(ratio) + 1 / transfer_skies)
-            panel.errorbar(
-                view.shifted_ell(method), ratio.mean(axis=0), error, ls="", **view.line(method)
-            )
+    titles = {
+        "lensing": "Lensing B modes",
+        "tensor": "Tensor B modes",
+        "steep": r"B modes with $D_\ell \propto 1 / \ell$",
+        "leakage": "Leakage of E modes",
+    }
+    signals = [name for name in titles if f"methods/ks/expected_{name}_bb" in view.results]
+    figure, axes = panels(len(signals))
+    for panel, signal in zip(axes, signals, strict=True):
+        for method in view.untemplated:
+            ratio, error = window_check(view.results, f"methods/{method}", signal)
+            style = view.first_case_line(method) | {"ls": "", "lw": 1}
+            panel.errorbar(view.shifted_ell(method), view.used(ratio), view.used(error), **style)
+        panel.axhspan(0.97, 1.03, color="0.9", zorder=0)
         panel.axhline(1, color="0.3", lw=1)
-        panel.set_title(f"{signal.capitalize()} B modes", fontsize=10)
-        label(panel, ELL, "Recovered / injected", log=False)
+        panel.set_title(titles[signal], fontsize=10)
+        label(panel, ELL, "Measured / expected", log=False, legend=False)
+    legend_above(figure, axes[0])
     return figure
 
 

@@ -8,48 +8,45 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
 
-from ebleak.config.schema import Config
 from ebleak.formats.products import Product
-from ebleak.patch import Array, Patch
+from ebleak.geometry.patch import Array, Patch
+from ebleak.methods.config import TEMPLATE, StudyConfig
+from ebleak.methods.table import METHODS, find_method
+from ebleak.report.tables import noise_label
 
 # Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-COLOURS = {"ks": "#D55E00", "planck": "#E69F00", "litebird": "#0072B2", "matrix": "#009E73"}
-COLOURS |= {"resolvent": "#CC79A7", "resolvent_weighted": "#332288"}
+COLOURS = {"planck": "#E69F00", "litebird": "#0072B2"}
+COLOURS |= {name: colour for name in METHODS if (colour := find_method(name).colour)}
 SPARE_COLOURS = ("#56B4E9", "#999933", "#882255", "#777777")
 MARKERS = "osD^v<>PX*"
 LINES = ("--", ":", "-.")
-NAMES = {
-    "ks": "KS only",
-    "matrix": "Matrix",
-    "matrix_mc": "Matrix, Monte Carlo",
-    "resolvent": "Resolvent",
-    "resolvent_weighted": "Resolvent, weighted",
-}
 SATELLITES = {"planck": "Planck-like", "litebird": "LiteBIRD-like"}
-USES = {"subtract": "", "fit": ", fitted", "cross": ", crossed"}
 ELL = r"Multipole $\ell$"
 BB = r"$C_\ell^{BB}$ [$\mu$K$^2$]"
 
 
-def method_label(config: Config, method: str) -> str:
+def method_label(config: StudyConfig, method: str) -> str:
     """Return a method's name for readers."""
-    if method in config.known_templates:
-        satellite, use = config.known_templates[method]
-        return f"KS + {SATELLITES.get(satellite, satellite)}{USES[use]}"
-    return NAMES.get(method, f"KS + {method}")
+    choice = config.known_methods[method]
+    return choice.method.title.replace(TEMPLATE, SATELLITES.get(choice.satellite, choice.satellite))
 
 
 @dataclass(frozen=True)
 class View:
     """A run's config and stored results."""
 
-    config: Config
+    config: StudyConfig
     results: Product
 
     @property
     def methods(self) -> list[str]:
         """The methods compared."""
         return self.config.study.methods
+
+    @property
+    def untemplated(self) -> list[str]:
+        """Those that take no template. The others have the response of KS."""
+        return [name for name, choice in self.config.chosen.items() if not choice.satellite]
 
     @property
     def patch(self) -> Patch:
@@ -74,6 +71,13 @@ class View:
         """Return a method's name for readers."""
         return method_label(self.config, method)
 
+    def first_case_line(self, method: str) -> dict[str, Any]:
+        """Return `line`, naming the case if the method is set up for one."""
+        style = self.line(method)
+        if "depth" in self.config.known_methods[method].method.needs:
+            style["label"] += f" ({next(iter(self.config.cases))})"
+        return style
+
     def colour(self, method: str) -> str:
         """Return the one colour that a method has throughout."""
         others = [name for name in self.methods if name not in COLOURS]
@@ -97,8 +101,8 @@ class View:
     def case_title(self, name: str) -> str:
         """Return a case's name and what it stands for."""
         case = self.config.cases[name]
-        depth = self.config.noise[case.noise].depth_uk_arcmin
-        return rf"{name}: {depth:g} $\mu$K-arcmin, {100 * case.lensing:g}% lensing"
+        noise = noise_label(self.config.noise[case.noise])
+        return f"{name}: {noise}, {100 * case.lensing:g}% lensing"
 
 
 def panels(count: int = 1, columns: int = 2, height: float = 3.7) -> tuple[Figure, list[Axes]]:

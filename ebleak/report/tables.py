@@ -6,7 +6,8 @@ import math
 import textwrap
 from typing import Any
 
-from ebleak.study.summary import KINDS
+from ebleak.config.schema import GroundNoise
+from ebleak.report.summary import KINDS
 
 Summary = dict[str, Any]
 MEANINGS = {
@@ -14,6 +15,13 @@ MEANINGS = {
     "paper": "one Fisher term per bin, median and 68% interval; compare with arXiv:2411.11440",
     "knox": "the Fisher sum over every l; ignores the modes lost to filters and purification",
 }
+
+
+def noise_label(level: GroundNoise) -> str:
+    """Return a noise level as it was given."""
+    if level.depth_uk_arcmin:
+        return f"{level.depth_uk_arcmin:g} \N{MICRO SIGN}K-arcmin"
+    return f"NET {level.net_uk_sqrt_s:.3g} \N{MICRO SIGN}K\N{SQUARE ROOT}s"
 
 
 def _digits(value: float) -> int:

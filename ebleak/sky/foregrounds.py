@@ -4,7 +4,7 @@ import numpy as np
 import scipy.constants
 
 from ebleak.config.schema import Foregrounds
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 
 COMPONENTS = ("dust", "synchrotron")
 PIVOT_ELL, DUST_GHZ, SYNCHROTRON_GHZ, CMB_K = 80, 353.0, 23.0, 2.7255

@@ -4,9 +4,9 @@ import hashlib
 
 import numpy as np
 
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
+from ebleak.geometry.transforms import multipoles
 from ebleak.sky.theory import Theory
-from ebleak.transforms import multipoles
 
 
 def stream_key(seed: int, component: str) -> int:

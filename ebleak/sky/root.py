@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ebleak.patch import Array, Patch, as_complex
-from ebleak.transforms import Transforms, multipoles
+from ebleak.geometry.patch import Array, Patch, as_complex
+from ebleak.geometry.transforms import Transforms, multipoles
 
 
 class CovarianceRoot:

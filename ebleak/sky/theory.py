@@ -5,9 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from ebleak.patch import Array
+from ebleak.errors import EbleakError
+from ebleak.geometry.harmonics import pixel_response
+from ebleak.geometry.patch import Array
 
 ARCMIN = np.pi / (180 * 60)
+# The wavenumber at which r is the ratio of tensor to scalar power.
+PIVOT_PER_MPC = 0.05
 
 # The Planck 2018 best fit, as in CAMB's planck_2018.ini.
 PLANCK_2018 = {
@@ -24,7 +28,7 @@ PLANCK_2018 = {
 
 @dataclass(frozen=True, eq=False)
 class Theory:
-    """Lensed scalar spectra, and tensor BB for r = 1 with no tilt."""
+    """Lensed scalar spectra, and tensor BB with no tilt for r = 1 at the pivot."""
 
     tt: Array
     ee: Array
@@ -41,8 +45,12 @@ class Theory:
 def _camb_spectra(lmax: int) -> tuple[Array, Array]:
     import camb
 
+    # Left to itself, CAMB ends the tensor modes at l = 600, and falls short well below that.
+    tensors = {"max_l_tensor": lmax + 300, "max_eta_k_tensor": 7 * lmax}
+    tensors |= {"r": 1, "nt": 0, "WantTensors": True}
+    pivots = dict.fromkeys(("pivot_scalar", "pivot_tensor"), PIVOT_PER_MPC)
     parameters = camb.set_params(
-        **PLANCK_2018, r=1.0, nt=0.0, WantTensors=True, lmax=lmax, lens_potential_accuracy=1
+        **PLANCK_2018, **tensors, **pivots, lmax=lmax, lens_potential_accuracy=1
     )
     spectra = camb.get_results(parameters).get_cmb_power_spectra(
         lmax=lmax, spectra=("lensed_scalar", "tensor"), CMB_unit="muK", raw_cl=True
@@ -62,6 +70,14 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
     """Return B_l = exp(-l (l + 1) s^2 / 2) of a beam with standard deviation s."""
     ell = np.arange(lmax + 1)
     return np.exp(-ell * (ell + 1) * (fwhm_arcmin * ARCMIN) ** 2 / (16 * np.log(2)))
+
+
+def map_response(fwhm_arcmin: float, nside: int, lmax: int, *, pixel_window: bool) -> Array:
+    """Return a map's response to each multipole: its Gaussian beam, and if asked its pixels'."""
+    if not 0 <= fwhm_arcmin < 180 * 60:
+        raise EbleakError(f"a beam of {fwhm_arcmin:g} arcmin is impossible. Give 0 or more.")
+    beam = gaussian_beam(fwhm_arcmin, lmax)
+    return beam * pixel_response(nside, lmax) if pixel_window else beam
 
 
 def beam_ratio(fwhm_arcmin: float, factor: float, lmax: int) -> Array:

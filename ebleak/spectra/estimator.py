@@ -1,6 +1,6 @@
 """Pseudo-C_l band powers.
 
-NaMaster apodises the mask and computes the mode coupling. The transforms of each map are ours:
+NaMaster computes the mode coupling. The transforms of each map are ours:
 they run over the patch's rings alone and reuse the mask's derivatives, and they equal
 `NmtField(..., n_iter=0)`. Band powers are those of the map, with its beam left in.
 """
@@ -9,44 +9,16 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Literal
 
-import healpy as hp
 import numba
 import numpy as np
 import pymaster as nmt
 
 from ebleak.errors import EbleakError
-from ebleak.patch import Array, Patch, as_complex
-from ebleak.transforms import Transforms, multipoles
+from ebleak.geometry.patch import Array, Patch, as_complex, as_real, quarter_turn
+from ebleak.geometry.transforms import Transforms, multipoles
+from ebleak.spectra.bins import band_average
 
 Kind = Literal["ks", "plain", "purified", "ee"]
-# A C2 taper that peaks below this never gets past its first half: the mask is all edge.
-LOWEST_PEAK = 0.5
-
-
-def apodise(patch: Patch, scale_deg: float) -> Array:
-    """Return the C2 window of a patch, one value per observed pixel."""
-    binary = patch.expand_scalar(np.ones(patch.pixels.size))
-    pixel_deg = np.degrees(hp.nside2resol(patch.nside))
-    if scale_deg < pixel_deg:
-        raise EbleakError(
-            f"an apodisation of {scale_deg:g} degrees is less than a pixel ({pixel_deg:.2g} "
-            "degrees). Use a scale of several pixels."
-        )
-    window = nmt.mask_apodization(binary, scale_deg, apotype="C2")[patch.pixels]
-    if window.max() < LOWEST_PEAK:
-        raise EbleakError(
-            f"an apodisation of {scale_deg:g} degrees erases the mask: the window peaks at "
-            f"{window.max():.2f}. Use a smaller apodisation or a larger patch. If the patch has "
-            "holes, lower Nside or observe it more densely."
-        )
-    return window
-
-
-def band_average(edges: Array, lmax: int) -> Array:
-    """Return the matrix, shape (bins, lmax + 1), that averages over edges[b] <= l < edges[b+1]."""
-    ell = np.arange(lmax + 1)
-    inside = (edges[:-1, None] <= ell) & (ell < edges[1:, None])
-    return inside / inside.sum(axis=1, keepdims=True)
 
 
 @numba.njit(cache=True, fastmath=True)
@@ -79,7 +51,62 @@ def _ks_factors(lmax: int) -> tuple[Array, Array]:
 
 
 class Estimator:
-    """Band powers of the maps of one patch, freed of the window's mode coupling.
+    """Band powers as a fixed mixture of *pseudo* powers, the binned powers of a map's harmonics.
+
+    This class takes the B modes of a map as it is, and does not mix them.
+
+    Attributes
+    ----------
+    rows
+        The kind of each row of a map's harmonics, "E" or "B". The last is the one estimated.
+    average
+        The weight of each multipole in each bin, shape (bins, lmax + 1).
+    unmix
+        Takes pseudo powers to band powers. The pseudo powers are the bins of the first row, then
+        those of the next.
+    coupling
+        The response of each pseudo power to the spectrum estimated, for a sky that no filter has
+        touched, shape (pseudo powers, lmax + 1).
+    """
+
+    rows = "B"
+
+    def __init__(self, patch: Patch, edges: Array) -> None:
+        self.patch, self.edges, self.transforms = patch, edges, Transforms(patch)
+        self.average = self.coupling = band_average(edges, patch.lmax)
+        self.unmix = np.eye(len(self.average))
+
+    @property
+    def windows(self) -> Array:
+        """The response of each band power to the spectrum of an unfiltered sky."""
+        return self.unmix @ self.coupling
+
+    def harmonics(self, values: Array) -> Array:
+        """Return the rows of coefficients of one map whose power is measured."""
+        return self.transforms.b_modes(values)[None]
+
+    def transposed(self, row: int, alm: Array) -> Array:
+        """Return the transpose of one row of `harmonics`, over the pixel area, times `alm`."""
+        return self.transforms.b_map(alm)
+
+    def pseudo_powers(self, maps: Sequence[Array] | Array) -> Array:
+        """Return the pseudo powers of every pair of maps, shape (maps, maps, pseudo powers)."""
+        rows = np.stack([self.harmonics(values) for values in maps], axis=1)
+        binned = [cross_spectra(alms, self.patch.lmax) @ self.average.T for alms in rows]
+        return np.concatenate(binned, axis=-1)
+
+    def pseudo_autos(self, maps: Array) -> Array:
+        """Return the pseudo powers of each map of a block, shape (maps, pseudo powers)."""
+        powers = [self.pseudo_powers([values])[0, 0] for values in maps]
+        return np.reshape(powers, (len(maps), len(self.coupling)))
+
+    def auto_powers(self, maps: Array) -> Array:
+        """Return the band powers of each map of a block, shape (maps, bins)."""
+        return self.pseudo_autos(maps) @ self.unmix.T
+
+
+class Decoupled(Estimator):
+    """Band powers freed of a window's mode coupling.
 
     Parameters
     ----------
@@ -88,62 +115,74 @@ class Estimator:
     edges
         Bin edges. They should run from 2 to lmax + 1, so that no power couples in unseen.
     kind
-        "ks": BB with Smith's pure estimator. "plain": BB by the standard estimator, decoupled
-        together with EE. "purified": BB of maps that a purification has already windowed and
-        freed of E. "ee": EE, taking B as negligible.
-
-    Attributes
-    ----------
-    windows
-        The response of each band power to the spectrum estimated, shape (bins, lmax + 1).
+        "ks": BB with Smith's pure estimator; E is measured beside it, since that is what leaks.
+        "plain": BB by the standard estimator, decoupled together with EE. "ee": the same for EE.
+        "purified": BB of maps that a purification has already windowed and freed of E.
     """
 
     def __init__(self, patch: Patch, window: Array, edges: Array, kind: Kind = "ks") -> None:
-        self.kind, self.window, self.lmax = kind, window, patch.lmax
-        self.transforms = Transforms(patch)
+        super().__init__(patch, edges)
+        self.kind, lmax = kind, patch.lmax
+        self._weights = np.ones(patch.size) if kind == "purified" else np.repeat(window, 2)
+        self.rows = {"purified": "B", "ee": "BE"}.get(kind, "EB")
         field = nmt.NmtField(patch.expand_scalar(window), None, spin=2, purify_b=kind == "ks")
         if kind == "ks":
-            ell = multipoles(self.lmax)
+            ell = multipoles(lmax)
             first = -np.sqrt(ell * (ell + 1.0)) * field.get_mask_alms()
             second = -np.sqrt(np.maximum((ell + 2.0) * (ell - 1), 0)) * first
             self._slope = self.transforms.gradient_field(first, 1).conj()
             self._curvature = self.transforms.gradient_field(second, 2).conj()
 
         # Only the unbinned matrix is used, so the workspace gets a single bin.
-        one_bin = nmt.NmtBin.from_edges([2], [self.lmax + 1])
-        coupling = nmt.NmtWorkspace.from_fields(field, field, one_bin).get_coupling_matrix()
-        spectra = {"plain": (0, 3), "ee": (0,)}.get(kind, (3,))  # NaMaster's order: EE EB BE BB.
-        coupling = np.block([[coupling[i::4, j::4] for j in spectra] for i in spectra])
-        average = np.kron(np.eye(len(spectra)), band_average(edges, self.lmax))
-        decouple = np.linalg.solve(average @ coupling @ (average > 0).T, average)
-        decouple = decouple[-(len(edges) - 1) :]
-        self.windows = (decouple @ coupling)[:, -(self.lmax + 1) :]
-        self._decouple = decouple.reshape(len(decouple), len(spectra), self.lmax + 1)
+        one_bin = nmt.NmtBin.from_edges([2], [lmax + 1])
+        whole = nmt.NmtWorkspace.from_fields(field, field, one_bin).get_coupling_matrix()
+        spectra = [{"E": 0, "B": 3}[row] for row in self.rows]  # NaMaster's order: EE EB BE BB.
+        coupling = np.block([[self.average @ whole[i::4, j::4] for j in spectra] for i in spectra])
+        binned = coupling @ np.kron(np.eye(len(spectra)), self.average > 0).T
+        bins = len(self.average)
+        if kind == "ks":  # A pure B mode holds no E, so BB is decoupled alone.
+            self.unmix = np.hstack([np.zeros((bins, bins)), np.linalg.inv(binned[bins:, bins:])])
+        else:
+            self.unmix = np.linalg.inv(binned)[-bins:]
+        self.coupling = coupling[:, -(lmax + 1) :]
 
     def harmonics(self, values: Array) -> Array:
-        """Return the coefficients of one map whose power is measured, one row per spectrum."""
-        transforms = self.transforms
         if self.kind == "purified":
-            return transforms.b_modes(values)[None]
-        windowed = values * np.repeat(self.window, 2)
-        if self.kind == "ee":
-            return transforms.e_modes(windowed)[None]
-        b_alm = transforms.b_modes(windowed)
-        if self.kind == "plain":
-            return np.array([transforms.e_modes(windowed), b_alm])
-        turned = -1j * as_complex(values)
-        spin_1, spin_0 = _ks_factors(self.lmax)
-        b_alm += spin_1 * transforms.gradient_modes(self._slope * turned, 1)
-        b_alm += spin_0 * transforms.scalar_modes((self._curvature * turned).real)
-        return b_alm[None]
+            return super().harmonics(values)
+        transforms = self.transforms
+        alms = transforms.spin_modes(as_complex(self._weights * values), 2, 2)
+        if self.kind == "ks":
+            turned = -1j * as_complex(values)
+            spin_1, spin_0 = _ks_factors(self.patch.lmax)
+            alms[1] += spin_1 * transforms.gradient_modes(self._slope * turned, 1)
+            alms[1] += spin_0 * transforms.scalar_modes((self._curvature * turned).real)
+        return alms[::-1] if self.kind == "ee" else alms
 
-    def cross_powers(self, harmonics: Sequence[Array]) -> Array:
-        """Return the band powers of every pair of maps' harmonics, shape (maps, maps, bins)."""
-        by_spectrum = np.stack(harmonics, axis=1)
-        pseudo = np.array([cross_spectra(alms, self.lmax) for alms in by_spectrum])
-        return np.tensordot(pseudo, self._decouple, axes=([0, 3], [1, 2]))
+    def transposed(self, row: int, alm: Array) -> Array:
+        transforms = self.transforms
+        values = self._weights * transforms.e_map(alm)
+        if self.rows[row] == "E":
+            return values
+        if self.kind == "ks":
+            spin_1, spin_0 = _ks_factors(self.patch.lmax)
+            values += as_real(self._slope.conj() * transforms.gradient_field(spin_1 * alm, 1))
+            values += as_real(self._curvature.conj() * transforms.scalar_field(spin_0 * alm))
+        return quarter_turn(values)
 
-    def auto_powers(self, maps: Array) -> Array:
-        """Return the band powers of each map of a block, shape (maps, bins)."""
-        powers = [self.cross_powers([self.harmonics(values)])[0, 0] for values in maps]
-        return np.reshape(powers, (len(maps), len(self.windows)))
+
+class Estimators:
+    """Makes each `Decoupled` once, since its mode coupling takes minutes at Nside 512."""
+
+    def __init__(self) -> None:
+        self._made: dict[tuple[object, ...], Decoupled] = {}
+
+    def __call__(self, patch: Patch, window: Array, edges: Array, kind: Kind) -> Decoupled:
+        key = (patch.nside, patch.pixels.tobytes(), window.tobytes(), edges.tobytes(), kind)
+        if key not in self._made:
+            try:
+                self._made[key] = Decoupled(patch, window, edges, kind)
+            except np.linalg.LinAlgError:
+                raise EbleakError(
+                    "the bins cannot be told apart on this patch. Widen them."
+                ) from None
+        return self._made[key]

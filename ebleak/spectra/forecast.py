@@ -6,7 +6,7 @@ noise and leakage, with the transfer function undone.
 
 import numpy as np
 
-from ebleak.patch import Array
+from ebleak.geometry.patch import Array
 
 
 def per_bin_fisher(band_powers: Array, tensor: Array, edges: Array, fsky: float) -> Array:
@@ -40,20 +40,15 @@ def empirical(band_powers: Array, response: Array) -> float:
 
 
 def fit_weights(band_powers: Array, response: Array) -> Array:
-    """Return, for each simulation, the weights with which its band powers give r.
+    """Return the weights with which band powers give r: C^-1 d / (d^T C^-1 d).
 
-    They are C^-1 d / (d^T C^-1 d), with d the `response` and C the covariance of all the other
-    simulations, so that none is fitted with weights tuned to its own scatter.
+    C is the covariance of these simulations, and d the `response`. Fit other simulations with
+    them, since they are tuned to the scatter of these.
     """
-    count, spread = len(band_powers), band_powers.std(axis=0)
-    scaled = (band_powers - band_powers.mean(axis=0)) / spread
-    inverse = np.linalg.inv(scaled.T @ scaled)
-    # Sherman and Morrison's formula takes each simulation out of the sum.
-    own = scaled @ inverse
-    rest = (count - 1) / count - np.sum(own * scaled, axis=1)
-    weights = inverse @ (response / spread) + own * (own @ (response / spread) / rest)[:, None]
-    weights /= spread
-    return weights / (weights @ response)[:, None]
+    spread = band_powers.std(axis=0)
+    correlation = np.atleast_2d(np.cov(band_powers / spread, rowvar=False))
+    weights = np.linalg.solve(correlation, response / spread) / spread
+    return weights / (weights @ response)
 
 
 def empirical_error(simulations: int, bins: int) -> float:

@@ -1,1 +1,1 @@
-"""The stages of a study and their stored products."""
+"""The front end for a simulated experiment: its stages, and the job that runs them."""

@@ -1,96 +1,126 @@
 """The optional checks of the `appendix` settings that need simulations of their own."""
 
 import dataclasses
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
 import healpy as hp
 import numpy as np
 from mpi4py import MPI
 
+from ebleak.config.schema import Appendix
 from ebleak.formats.products import Product
+from ebleak.geometry.patch import Array, Patch, quarter_turn
+from ebleak.geometry.transforms import Transforms
 from ebleak.ground.operator import FactoredOperator
+from ebleak.methods.algebra.covariance import (
+    e_skies,
+    observed_covariance,
+    purification_sky,
+    sampled_covariance,
+)
+from ebleak.methods.matrix import Eigenmodes
+from ebleak.methods.powers import Calibrated
 from ebleak.parallel.blocks import gather
 from ebleak.parallel.cores import on_root
-from ebleak.patch import Array, Patch, quarter_turn
-from ebleak.separation.covariance import SkyCovariance, purification_spectrum
-from ebleak.separation.eigenmodes import Covariances, analytic_covariances, find_modes
-from ebleak.separation.sampled import sampled_covariance
-from ebleak.sky.realisations import gaussian_alm, stream
-from ebleak.spectra.estimator import apodise
-from ebleak.study.experiment import Experiment
-from ebleak.study.purification import Purification
-from ebleak.study.skies import draw_map
-from ebleak.study.store import Rows, make_key
-from ebleak.transforms import Transforms
+from ebleak.runs.keys import make_key
+from ebleak.runs.store import Rows, Store
+from ebleak.solvers.eigenmodes import Covariances, find_modes
+from ebleak.spectra.windows import apodise
+from ebleak.study.forecasts import expectation
+from ebleak.study.powers import PowerStages
+from ebleak.study.skies import Observer, SkySource
+from ebleak.study.survey import SimulatedSurvey
 
 FULL_SKY_NSIDE = 8
 # Simulations per value of a map at which the Monte Carlo covariance is judged.
 SAMPLING = (0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+# The power of l in the D_l of `steep_spectrum`. Lensing's is about 2, and dust's -0.4.
+STEEP_SLOPE = -1.0
+STREAM = "appendix covariance"
 
 
-def eigenmodes(purification: Purification) -> Product:
-    """Return the eigenvalues, and the first and last mode kept."""
-    ends = [range(1), range(purification.kept - 1, purification.kept)]
-    vectors = np.concatenate([purification.modes.read("rows", end) for end in ends])
-    return {"eigenvalues": purification.eigenvalues, "vectors": vectors}
+def steep_spectrum(
+    stages: PowerStages,
+    label: str,
+    calibrated: Calibrated,
+    observer: Observer,
+    sky: SkySource,
+    count: int,
+) -> Product:
+    """Return the band powers of B-only skies with a steep spectrum, and what the windows expect."""
+    spectrum = sky.power_law(STEEP_SLOPE)
+    key = make_key("appendix", sky.key, STEEP_SLOPE, label="steep skies")
+    skies = observer.series(key, count, {"maps": sky.gaussian("B", spectrum, "steep")})
+    powers = stages.autos("appendix", f"{label}, steep", calibrated.method, skies)
+    expected = expectation(calibrated.response, "steep", "B", spectrum)
+    return {"steep_bb": powers @ calibrated.response.unmix.T, **expected}
 
 
-def mode_counts(experiment: Experiment, purification: Purification, skies: Rows) -> Product:
-    """Return the mean BB of B-only and E-only skies, purified with each number of modes."""
-    settings = experiment.config.appendix
-    counts = sorted(set(settings.mode_counts))
+def _with_modes(
+    store: Store, method: Eigenmodes, modes: int, skies: Rows, edges: Array, count: int
+) -> Rows:
+    """Return the BB of "lensing" and of "e" skies, purified with this number of modes."""
+
+    @cache
+    def cut_short() -> Eigenmodes:
+        other = Eigenmodes(method.survey, method.settings)
+        other.vectors = method.first_modes(modes)
+        return other
 
     def compute(batch: range) -> Product:
-        measure = experiment.estimator("purified").auto_powers
-        blocks = {name: skies.read(name, experiment.own(batch)) for name in ("lensing", "e")}
-        return {
-            name: np.stack([measure(purification.apply(maps, n)) for n in counts], axis=1)
-            for name, maps in blocks.items()
-        }
+        measure, purify = method.estimator(edges).auto_powers, cut_short().apply
+        return {n: measure(purify(skies.read(n, store.own(batch)))) for n in ("lensing", "e")}
 
-    inputs = (skies.key, purification.key, counts, experiment.config.edges)
-    key = make_key("appendix", inputs, label="mode counts")
-    rows = experiment.store.series(key, min(settings.simulations, skies.count), compute)
-    means = {name: rows.read(name).mean(axis=0) for name in ("lensing", "e")}
-    return {"counts": np.array(counts), **means}
+    inputs = (skies.key, method.inputs(), modes, edges.tolist())
+    return store.series(make_key("appendix", *inputs, label=f"{modes} modes"), count, compute)
 
 
-def plain_pseudo_cl(experiment: Experiment) -> Product:
+def of_modes(
+    store: Store, method: Eigenmodes, wanted: Appendix, skies: Rows, edges: Array
+) -> Product:
+    """Return the eigenvalues with the first and last mode kept, and the effect of their number."""
+    results = {}
+    if wanted.eigenmodes:
+        rows, small = method.solved
+        ends = [range(1), range(int(small["kept"]) - 1, int(small["kept"]))]
+        results["eigenmodes/eigenvalues"] = small["eigenvalues"]
+        results["eigenmodes/vectors"] = np.concatenate([rows.read("rows", end) for end in ends])
+    if counts := sorted(set(wanted.mode_counts)):
+        simulations = min(wanted.simulations, skies.count)
+        stored = [_with_modes(store, method, n, skies, edges, simulations) for n in counts]
+        results["mode_counts/counts"] = np.array(counts)
+        for name in ("lensing", "e"):
+            results[f"mode_counts/{name}"] = np.array([s.read(name).mean(axis=0) for s in stored])
+    return results
+
+
+def plain_pseudo_cl(survey: SimulatedSurvey, sky: SkySource, edges: Array, count: int) -> Product:
     """Return the BB of masked, unfiltered skies, by KS and by the plain estimator."""
+    ks = survey.estimators(survey.patch, survey.window, edges, "ks")
+    plain = survey.estimators(survey.patch, survey.window, edges, "plain")
+    draws = sky.signals()
 
     def compute(batch: range) -> Product:
         skies = [
-            draw_map(experiment, "e", i) + draw_map(experiment, "lensing", i)
-            for i in experiment.own(batch)
+            draws["e"](number) + draws["lensing"](number) for number in survey.store.own(batch)
         ]
-        maps = np.reshape(skies, (len(skies), experiment.patch.size))
-        return {
-            "ks": experiment.estimator("ks").auto_powers(maps),
-            "plain": experiment.estimator("plain").auto_powers(maps),
-        }
+        maps = np.reshape(skies, (len(skies), survey.patch.size))
+        return {"ks": ks.auto_powers(maps), "plain": plain.auto_powers(maps)}
 
-    inputs = (experiment.sky_key, experiment.window_key, experiment.config.edges)
-    key = make_key("appendix", inputs, label="plain pseudo-Cl")
-    rows = experiment.store.series(key, experiment.config.appendix.simulations, compute)
-    expected = experiment.estimator("ks").windows @ experiment.theory.bb_lensing
+    key = make_key("appendix", sky.key, survey.window_key, edges.tolist(), label="plain pseudo-Cl")
+    rows = survey.store.series(key, count, compute)
+    expected = ks.windows @ survey.theory.bb_lensing
     return {"ks": rows.read("ks"), "plain": rows.read("plain"), "expected": expected}
-
-
-def _e_skies(transforms: Transforms, seed: int, realisations: range) -> Array:
-    spectrum = purification_spectrum(transforms.patch.lmax)
-    alms = (gaussian_alm(spectrum, stream(seed, "appendix covariance", i)) for i in realisations)
-    return np.reshape([transforms.e_map(alm) for alm in alms], (-1, transforms.patch.size))
 
 
 def full_sky_covariances(seed: int) -> Product:
     """Return the QQ part of the analytic and Monte Carlo covariances of the unfiltered sky."""
     patch = Patch.full_sky(FULL_SKY_NSIDE)
-    transforms, spectrum = Transforms(patch), purification_spectrum(patch.lmax)
-    analytic = SkyCovariance(patch, spectrum, 0 * spectrum).rows(range(patch.size))
+    analytic = purification_sky(patch, "E").rows(range(patch.size))
     count = round(SAMPLING[-1] * patch.size)
-    sampled = sampled_covariance(
-        lambda batch: _e_skies(transforms, seed, batch), range(count), patch.size, MPI.COMM_SELF
-    )
+    draw = partial(e_skies, Transforms(patch), seed, STREAM)
+    sampled = sampled_covariance(draw, range(count), patch.size, MPI.COMM_SELF)
     # The variance of a Gaussian sample covariance is (C_ii C_jj + C_ij^2) / count.
     expected = np.sqrt((np.trace(analytic) ** 2 / np.sum(analytic**2) + 1) / count)
     return {
@@ -102,24 +132,23 @@ def full_sky_covariances(seed: int) -> Product:
     }
 
 
-def _coarse_operator(experiment: Experiment, nside: int) -> FactoredOperator:
-    fine = experiment.config.sky.nside
+def _coarse_operator(operator: FactoredOperator, nside: int) -> FactoredOperator:
+    fine = operator.patch.nside
     parents = hp.ring2nest(fine, np.arange(12 * fine**2)) // (fine // nside) ** 2
     table = hp.nest2ring(nside, parents).astype(np.int32)
-    scans = experiment.ground.operator.scans
-    coarse = [dataclasses.replace(scan, pixels=table[scan.pixels]) for scan in scans]
-    return FactoredOperator(coarse, nside, experiment.comm)
+    coarse = [dataclasses.replace(scan, pixels=table[scan.pixels]) for scan in operator.scans]
+    return FactoredOperator(coarse, nside, operator.comm)
 
 
-def _convergence(experiment: Experiment) -> Product | None:
-    config, comm, settings = experiment.config, experiment.comm, experiment.config.matrix
-    operator = _coarse_operator(experiment, config.appendix.covariance_nside)
+def _convergence(survey: SimulatedSurvey, nside: int, settings: Any) -> Product | None:
+    operator, comm = _coarse_operator(survey.observatory.ground.operator, nside), survey.store.comm
     patch, transforms = operator.patch, Transforms(operator.patch)
-    window = apodise(patch, config.spectra.apodisation_deg)
-    analytic = gather(analytic_covariances(operator, patch, window, comm, paired=True).e, comm)
+    window = apodise(patch, survey.apodisation_deg)
+    rows = observed_covariance(purification_sky(patch, "E"), operator, window, comm)
+    analytic = gather(rows, comm)
 
     def simulate(batch: range) -> Array:
-        skies = _e_skies(transforms, experiment.seed, experiment.own(batch))
+        skies = e_skies(transforms, survey.seed, STREAM, survey.store.own(batch))
         return np.repeat(window, 2) * operator.apply(skies)
 
     def judge(covariance: Array) -> Array:
@@ -145,7 +174,7 @@ def _convergence(experiment: Experiment) -> Product | None:
 
     def collect() -> Product:
         errors, leakage = np.transpose(np.array(marks))
-        full_sky = full_sky_covariances(experiment.seed)
+        full_sky = full_sky_covariances(survey.seed)
         return {f"full_sky/{name}": value for name, value in full_sky.items()} | {
             "size": np.array(patch.size),
             "counts": np.array(counts),
@@ -157,10 +186,9 @@ def _convergence(experiment: Experiment) -> Product | None:
     return on_root(collect, comm)
 
 
-def monte_carlo_covariance(experiment: Experiment) -> Product:
-    """Return how Monte Carlo covariances approach the analytic ones."""
-    config = experiment.config
-    cut = (config.matrix.regulariser, config.matrix.eigenvalue_min)
-    inputs = (experiment.window_key, config.appendix.covariance_nside, experiment.seed, cut)
+def monte_carlo_covariance(survey: SimulatedSurvey, nside: int, settings: Any) -> Product:
+    """Return how Monte Carlo covariances approach the analytic ones, with `[matrix]`'s settings."""
+    cut = (settings.regulariser, settings.eigenvalue_min)
+    inputs = (survey.window_key, nside, survey.seed, cut)
     key = make_key("appendix", inputs, label="Monte Carlo covariance")
-    return experiment.store.product(key, lambda: _convergence(experiment))
+    return survey.store.product(key, lambda: _convergence(survey, nside, settings))

@@ -1,51 +1,48 @@
-"""The maps of the first realisation, which the report shows."""
-
-from collections.abc import Sequence
+"""The maps of the first realisation, which the report shows, over the observed pixels."""
 
 import numpy as np
 
 from ebleak.formats.products import Product
-from ebleak.patch import Array
-from ebleak.study.experiment import Experiment
-from ebleak.study.methods import Method
-from ebleak.study.noise import GroundNoise, Shape, shape_of
-from ebleak.study.skies import draw_map
-from ebleak.study.store import Rows
+from ebleak.geometry.patch import Array
+from ebleak.geometry.transforms import Transforms, multipoles
+from ebleak.methods.base import Method
+from ebleak.runs.store import Rows
+from ebleak.study.skies import SkySource
 from ebleak.study.templates import Mission
-from ebleak.transforms import multipoles
+
+FIRST = range(1)
 
 
-def example_maps(
-    experiment: Experiment, methods: Sequence[Method], skies: Rows, noises: dict[Shape, GroundNoise]
-) -> Product:
-    """Return Q and U maps, and scalar maps of E and B, over the observed pixels. Collective."""
-    transforms, first = experiment.transforms, range(1)
+def _b_picture(transforms: Transforms, values: Array) -> Array:
+    return transforms.scalar_field(transforms.b_modes(values))
 
-    def b_picture(values: Array) -> Array:
-        return transforms.scalar_field(transforms.b_modes(values))
 
-    ell, used = multipoles(experiment.patch.lmax), experiment.config.used_bins
-    in_band = (experiment.edges[used.start] <= ell) & (ell < experiment.edges[used.stop])
-    observed_e = skies.read("e", first)[0]
-    maps = {
-        "unfiltered": draw_map(experiment, "e", 0) + draw_map(experiment, "lensing", 0),
-        "filtered": observed_e + skies.read("lensing", first)[0],
-        "true_leakage": b_picture(observed_e),
+def sky_maps(sky: SkySource, observed: Rows) -> Product:
+    """Return Q and U before and after the filters, and the B field that the filtered E makes."""
+    draws = sky.signals()
+    (e_map,), (lensing,) = observed.read_each(("e", "lensing"), FIRST)
+    return {
+        "unfiltered": draws["e"](0) + draws["lensing"](0),
+        "filtered": e_map + lensing,
+        "true_leakage": _b_picture(sky.transforms, e_map),
     }
-    for name, level in experiment.config.noise.items():
-        unit = noises[shape_of(level)].maps.read("maps", first)[0]
-        maps[f"noise/{name}"] = level.depth_uk_arcmin * unit
-    for method in (method for method in methods if method.use == "subtract"):
-        rest = observed_e
-        if method.templates:
-            template = method.templates.read("template", first)[0]
-            rest = observed_e - template
-        if method.name in experiment.config.used_satellites:
-            alms = Mission(experiment, method.name).e_modes(0)
-            maps[f"satellite/{method.name}"] = np.array([transforms.scalar_field(a) for a in alms])
-            maps[f"template/{method.name}"] = b_picture(template)
-        # Rank 0 alone brings the map, so that an iterative solve is done once.
-        treated = experiment.comm.bcast(method.treat(rest[None][: experiment.comm.rank == 0]))
-        b_alm = experiment.estimator(method.kind).harmonics(treated[0])[-1]
-        maps[f"residual/{method.name}"] = transforms.scalar_field(b_alm * in_band)
-    return maps
+
+
+def satellite_maps(mission: Mission, template: Array) -> Product:
+    """Return the E fields of `Mission.e_modes`, and the B field of the observed template."""
+    transforms = mission.sky.transforms
+    fields = np.array([transforms.scalar_field(alm) for alm in mission.e_modes(0)])
+    return {
+        f"satellite/{mission.name}": fields,
+        f"template/{mission.name}": _b_picture(transforms, template),
+    }
+
+
+def residual_map(method: Method, e_map: Array, edges: Array, used: slice) -> Array:
+    """Return the B field that a method leaves of an E map, in the bins used. Collective."""
+    comm, estimator = method.survey.store.comm, method.estimator(edges)
+    # Rank 0 alone brings the map, so that an iterative solve is done once.
+    treated = comm.bcast(method.apply(e_map[None][: comm.rank == 0]))[0]
+    ell = multipoles(estimator.patch.lmax)
+    in_band = (edges[used.start] <= ell) & (ell < edges[used.stop])
+    return estimator.transforms.scalar_field(estimator.harmonics(treated)[-1] * in_band)

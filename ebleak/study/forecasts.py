@@ -1,5 +1,6 @@
-"""Combine the components' band powers into each case's spectra, sigma(r) and fitted r."""
+"""Combine the components' powers into each case's spectra, sigma(r) and fitted r."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,14 +8,11 @@ import numpy as np
 from ebleak.config.checks import SPARE_SIMULATIONS
 from ebleak.config.schema import Case
 from ebleak.formats.products import Product
-from ebleak.patch import Array
-from ebleak.sky import foregrounds
+from ebleak.geometry.patch import Array
+from ebleak.methods.powers import Calibrated
+from ebleak.sky.theory import Theory
 from ebleak.spectra import forecast
-from ebleak.spectra.combination import Powers
-from ebleak.spectra.transfer import subtract_mean_leakage
-from ebleak.study.experiment import Experiment
-from ebleak.study.methods import Transfer
-from ebleak.study.noise import Shape, shape_of
+from ebleak.spectra.response import Response
 from ebleak.study.skies import SIGNALS
 
 # The amplitudes of each of SIGNALS alone.
@@ -22,40 +20,79 @@ E, LENSING, TENSOR = np.eye(len(SIGNALS))
 INJECTED_R = (0.0, 0.01)
 
 
+def _sum(pairs: Array, amplitudes: Array) -> Array:
+    """Return the powers, shape (simulations, bins), of a sum of the first components."""
+    count = len(amplitudes)
+    return np.einsum("sijb,i,j->sb", pairs[:, :count, :count], amplitudes, amplitudes)
+
+
+class Simulated:
+    """One set of simulations through one method, from the `pair_powers` of its `components`.
+
+    Each function takes the amplitudes of the first components, and returns band powers of shape
+    (simulations, bins), with the transfer function undone.
+    """
+
+    def __init__(self, calibrated: Calibrated, pairs: Array, components: int) -> None:
+        shares = np.eye(components)[0]
+        self._method, self._fixed_leakage = calibrated.method, calibrated.fixed_leakage
+        self._powers = calibrated.band_powers(pairs, shares)
+        self._leakage = calibrated.measured_leakage(pairs, shares)
+        self._autos = pairs @ calibrated.response.unmix.T
+
+    def bb(self, amplitudes: Array) -> Array:
+        """Return the method's estimate."""
+        return _sum(self._powers, amplitudes)
+
+    def less_leakage(self, amplitudes: Array) -> Array:
+        """Return that estimate less its mean leakage."""
+        leakage = _sum(self._leakage, amplitudes) + amplitudes[0] ** 2 * self._fixed_leakage
+        return self.bb(amplitudes) - leakage
+
+    def effective(self, amplitudes: Array) -> Array:
+        """Return the power of an auto spectrum that would scatter as much as the estimate."""
+        return self._method.effective_power(self.bb(amplitudes), _sum(self._autos, amplitudes))
+
+
+def expectation(response: Response, name: str, mode: str, spectrum: Array) -> Product:
+    """Return the band powers that the windows give for a spectrum, and their simulation error."""
+    return {
+        f"expected_{name}_bb": response.windows(mode) @ spectrum,
+        f"expected_{name}_error": np.sqrt(response.covariance(mode, spectrum).diagonal()),
+    }
+
+
 @dataclass(frozen=True)
 class Forecaster:
-    """Holds what all methods share: the noise `shapes` in order, and the components' `ee`."""
+    """Holds what all methods share.
 
-    experiment: Experiment
-    shapes: list[Shape]
-    ee: Powers
+    The components are SIGNALS, the sources of noise and any foregrounds, in that order. `noises`
+    has each level's amplitudes of the sources, and `foregrounds` those of the last components.
+    """
 
-    def _with_noise(self, signals: Array, name: str) -> Array:
-        level = self.experiment.config.noise[name]
-        noises = [level.depth_uk_arcmin * (shape == shape_of(level)) for shape in self.shapes]
-        return np.concatenate([signals, noises])
+    theory: Theory
+    edges: Array
+    used: slice
+    fsky: float
+    noises: Mapping[str, Array]
+    foregrounds: Array
 
     def _modelled(self, case: Case, r: float = 0.0) -> Array:
         """Return the amplitudes of the components that the analysis knows of."""
         signals = E + np.sqrt(case.lensing) * LENSING + np.sqrt(r) * TENSOR
-        return self._with_noise(signals, case.noise)
+        return np.concatenate([signals, self.noises[case.noise]])
 
     def _actual(self, case: Case, r: float = 0.0) -> Array:
-        settings = self.experiment.config.foregrounds
-        others = foregrounds.amplitudes(settings) if settings.residual else np.empty(0)
-        return np.concatenate([self._modelled(case, r), others])
+        return np.concatenate([self._modelled(case, r), self.foregrounds])
 
-    def _case(self, powers: Powers, transfer: Array, case: Case) -> Product:
-        experiment, everything = self.experiment, self._actual(case)
-        noise = self._with_noise(0 * E, case.noise)
-        total, response = powers.of(everything), powers.of(TENSOR).mean(axis=0)
-        signal_ee = self.ee.of(everything) - self.ee.of(noise).mean(axis=0)
-        debiased = subtract_mean_leakage(total, signal_ee, powers.of(E), self.ee.of(E))
-        debiased -= powers.of(noise).mean(axis=0)
+    def _noise(self, level: str, e: float = 0.0) -> Array:
+        return np.concatenate([e * E, self.noises[level]])
 
-        used, tensor = experiment.config.used_bins, experiment.theory.bb_tensor
-        edges, fsky = experiment.edges[used.start : used.stop + 1], experiment.patch.fsky
-        effective = powers.effective(everything)[:, used]
+    def _forecasts(self, data: Simulated, transfer: Array, case: Case) -> Product:
+        total, response = data.bb(self._actual(case)), data.bb(TENSOR).mean(axis=0)
+        used, tensor = self.used, self.theory.bb_tensor
+        edges = self.edges[used.start : used.stop + 1]
+        effective = data.effective(self._actual(case))[:, used]
         # Bins below ell_min count only where the signal survives and the simulations suffice.
         lowest = max(0, used.stop + SPARE_SIMULATIONS - len(total))
         by_lowest_bin = np.full(used.stop, np.nan)
@@ -66,61 +103,68 @@ class Forecaster:
             by_lowest_bin[first] = forecast.empirical(total[:, part], response[part])
         return {
             "bb": total,
-            "debiased_bb": debiased,
-            "paper": forecast.per_bin_fisher(effective, tensor, edges, fsky),
-            "knox": np.array(forecast.knox(effective, tensor, edges, fsky)),
+            "paper": forecast.per_bin_fisher(effective, tensor, edges, self.fsky),
+            "knox": np.array(forecast.knox(effective, tensor, edges, self.fsky)),
             "empirical": np.array(by_lowest_bin[used.start]),
             "by_lowest_bin": by_lowest_bin,
+            "negative_share": np.mean(effective.min(axis=1) <= 0),
         }
 
-    def _fitted_r(self, powers: Powers, model: Powers, transfer: Transfer, case: Case) -> Product:
-        """Fit r in each simulation. B modes are modelled by theory, and the rest by simulations."""
-        theory, used = self.experiment.theory, self.experiment.config.used_bins
-        tensor = transfer.windows[used] @ theory.bb_tensor
-        lensing = case.lensing * transfer.windows[used] @ theory.bb_lensing
-        background = model.of(self._with_noise(E, case.noise)).mean(axis=0)[used]
-        response = powers.of(TENSOR).mean(axis=0)[used]
+    def _fitted_r(
+        self, data: Simulated, reference: Simulated, response: Response, case: Case
+    ) -> Product:
+        """Fit r in each simulation, with a model that owes nothing to any of them.
+
+        B modes are the theory through the windows. The weights, and the mean of noise and
+        leakage, come from the reference simulations.
+        """
+        theory, used, windows = self.theory, self.used, response.windows("B")[self.used]
+        tensor, lensing = windows @ theory.bb_tensor, case.lensing * windows @ theory.bb_lensing
+        background = reference.bb(self._noise(case.noise, e=1))[:, used]
         fits, errors, forecasts = [], [], []
         for r in INJECTED_R:
-            data = powers.of(self._actual(case, r))[:, used]
-            weights = forecast.fit_weights(model.of(self._modelled(case, r))[:, used], tensor)
-            fits.append(np.sum(weights * (data - background - lensing), axis=1))
-            scales = transfer.samples[:, used] @ (weights.mean(axis=0) * (lensing + r * tensor))
-            errors.append(np.sqrt(fits[-1].var(ddof=1) / len(data) + scales.var() / len(scales)))
-            forecasts.append(forecast.empirical(data, response))
+            bb = data.bb(self._actual(case, r))[:, used]
+            weights = forecast.fit_weights(reference.bb(self._modelled(case, r))[:, used], tensor)
+            fits.append((bb - background.mean(axis=0) - lensing) @ weights)
+            b_modes = case.lensing * theory.bb_lensing + r * theory.bb_tensor
+            variance = fits[-1].var(ddof=1) / len(bb)
+            variance += (background @ weights).var(ddof=1) / len(background)
+            variance += weights @ response.covariance("B", b_modes)[used, used] @ weights
+            errors.append(np.sqrt(variance))
+            forecasts.append(forecast.empirical(bb, data.bb(TENSOR).mean(axis=0)[used]))
         return {
-            "injected": np.array(INJECTED_R),
-            "fitted": np.array(fits),
-            "mean_error": np.array(errors),
-            "empirical": np.array(forecasts),
+            "r/injected": np.array(INJECTED_R),
+            "r/fitted": np.array(fits),
+            "r/mean_error": np.array(errors),
+            "r/empirical": np.array(forecasts),
         }
 
-    def results(self, actual: Powers, modelled: Powers, transfer: Transfer) -> Product:
-        """Return one method's results, over all bins, with its transfer function undone.
+    def case_results(
+        self, calibrated: Calibrated, data: Simulated, reference: Simulated, case: Case
+    ) -> Product:
+        """Return one case's results. Nothing that is subtracted knows of a systematic."""
+        noise_bias = reference.less_leakage(self._noise(case.noise)).mean(axis=0)
+        return {
+            "debiased_bb": data.less_leakage(self._actual(case)) - noise_bias,
+            **self._forecasts(data, calibrated.transfer, case),
+            **self._fitted_r(data, reference, calibrated.response, case),
+        }
 
-        `modelled` is of the simulations that the analysis would make, knowing of no systematic.
+    def method_results(self, calibrated: Calibrated, data: Simulated, leaking: Array) -> Product:
+        """Return a method's response and each component's band powers, over all bins.
+
+        `leaking` is the EE that the method leaves to leak.
         """
-        config, theory, values = self.experiment.config, self.experiment.theory, transfer.values
-        if actual.use == "fit":  # The fit takes one of each bin's modes with it.
-            unfitted = Powers(modelled.pairs).of(LENSING).mean(axis=0)
-            values = values * modelled.of(LENSING).mean(axis=0) / unfitted
-        powers, model = (Powers(own.pairs / values, own.use) for own in (actual, modelled))
-        result = {
-            "transfer": values,
-            "windows": transfer.windows,
-            "leakage_bb": powers.of(E),
-            "lensing_bb": powers.of(LENSING),
-            "tensor_bb": powers.of(TENSOR),
-            "expected_lensing_bb": transfer.windows @ theory.bb_lensing,
-            "expected_tensor_bb": transfer.windows @ theory.bb_tensor,
+        response, theory = calibrated.response, self.theory
+        return {
+            "transfer": calibrated.transfer,
+            "windows": response.windows("B"),
+            "leakage_windows": response.windows("E"),
+            "leakage_bb": data.bb(E),
+            "lensing_bb": data.bb(LENSING),
+            "tensor_bb": data.bb(TENSOR),
+            **expectation(response, "leakage", "E", leaking),
+            **expectation(response, "lensing", "B", theory.bb_lensing),
+            **expectation(response, "tensor", "B", theory.bb_tensor),
+            **{f"noise_bb/{name}": data.bb(self._noise(name)) for name in self.noises},
         }
-        for name in config.noise:
-            result[f"noise_bb/{name}"] = powers.of(self._with_noise(0 * E, name))
-        for name, case in config.cases.items():
-            own, fit = (
-                self._case(powers, values, case),
-                self._fitted_r(powers, model, transfer, case),
-            )
-            result |= {f"cases/{name}/{key}": array for key, array in own.items()}
-            result |= {f"cases/{name}/r/{key}": array for key, array in fit.items()}
-        return result

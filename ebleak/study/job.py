@@ -3,29 +3,71 @@
 import contextlib
 import json
 import time
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from ebleak.config.load import dump_config
-from ebleak.config.schema import Config
 from ebleak.formats.atomic import write_text
-from ebleak.formats.products import as_bytes, write_product
+from ebleak.formats.products import Product, as_bytes, write_product
+from ebleak.ground.sizes import estimate_sizes
+from ebleak.memory import peak_memory_gb
+from ebleak.methods.config import StudyConfig
 from ebleak.parallel.blocks import Comm
 from ebleak.parallel.cores import on_root
 from ebleak.parallel.failure import StopRequest
-from ebleak.parallel.memory import peak_memory_gb
+from ebleak.parallel.resources import Resources
 from ebleak.report.page import FIGURE_FILES, draw_figures, write_page
+from ebleak.report.summary import summarise
 from ebleak.report.tables import text_table
-from ebleak.study import folder as layout
-from ebleak.study.experiment import Experiment
-from ebleak.study.pipeline import run_stages
-from ebleak.study.progress import Clock, log, logging_to
-from ebleak.study.resources import Resources
-from ebleak.study.store import Store
-from ebleak.study.summary import summarise
+from ebleak.runs import folder as layout
+from ebleak.runs.progress import Clock, log, logging_to
+from ebleak.runs.store import Store
+from ebleak.spectra.estimator import Estimators
+from ebleak.study.observatory import Observatory
+from ebleak.study.pipeline import Pipeline
+from ebleak.study.plan import make_plan
+from ebleak.study.survey import SimulatedSurvey, stored_theory
+
+if TYPE_CHECKING:
+    from ebleak.ground.noise import NoiseSimulator
+
+
+@dataclass
+class Carried:
+    """What one run of a sweep leaves in memory for the next, if that has the same scan and seed."""
+
+    origin: object = None
+    ground: "NoiseSimulator | None" = None
+    estimators: Estimators = field(default_factory=Estimators)
+
+
+def _run_stages(
+    config: StudyConfig, folder: Path, store: Store, resources: Resources, carried: Carried
+) -> Product:
+    observatory = Observatory(
+        config,
+        store,
+        lambda schedule: make_plan(config, estimate_sizes(config, schedule), resources),
+    )
+    origin = (observatory.key, config.simulations.seed)
+    if carried.origin != origin:
+        carried.origin, carried.ground, carried.estimators = origin, None, Estimators()
+    observatory.simulated = carried.ground
+    schedule = observatory.schedule_text
+    on_root(lambda: write_text(folder / layout.SCHEDULE, schedule), store.comm)
+    patch = observatory.patch
+    log.info("patch: %d pixels, %.2f%% of the sky", patch.pixels.size, 100 * patch.fsky)
+    theory, theory_key = stored_theory(store, config.sky)
+    taper, seed = config.spectra.apodisation_deg, config.simulations.seed
+    survey = SimulatedSurvey(observatory, taper, theory, seed, store, resources, carried.estimators)
+    results = Pipeline(config, survey, theory_key).run()
+    carried.ground = observatory.simulated
+    return results
 
 
 def run_job(
-    config: Config,
+    config: StudyConfig,
     folder: Path,
     comm: Comm,
     resources: Resources,
@@ -33,13 +75,14 @@ def run_job(
     *,
     overwrite: bool,
     begun: float,
-    shared: bool = False,
-    earlier: Experiment | None = None,
-) -> Experiment:
-    """Run or resume a study. `begun` is the job's start on the monotonic clock.
+    carried: Carried | None = None,
+) -> dict[str, Any]:
+    """Run or resume a study, and return its physical results as the summary has them.
 
-    In a sweep the products are `shared`, and the `earlier` experiment hands on what it can.
+    `begun` is the job's start on the monotonic clock. A run of a sweep is given what is `carried`
+    from run to run, and shares its products with the others.
     """
+    shared = carried is not None
     with contextlib.ExitStack() as stack:
 
         def enter() -> None:
@@ -51,16 +94,8 @@ def run_job(
         on_root(enter, comm)
         log.info("ebleak: %s, into %s", resources, folder)
         clock = Clock(speaks=comm.rank == 0)
-        experiment = Experiment(
-            config, Store(folder / layout.PRODUCTS, comm, clock, stop), resources
-        )
-        if earlier:
-            experiment.inherit(earlier)
-        schedule = experiment.schedule_text
-        on_root(lambda: write_text(folder / layout.SCHEDULE, schedule), comm)
-        patch = experiment.patch
-        log.info("patch: %d pixels, %.2f%% of the sky", patch.pixels.size, 100 * patch.fsky)
-        results = run_stages(experiment)
+        store = Store(folder / layout.PRODUCTS, comm, clock, stop)
+        results = _run_stages(config, folder, store, resources, carried or Carried())
         stop.check()
         with clock.stage("report"):
             own = slice(comm.rank, None, comm.size) if config.output.figures else slice(0)
@@ -83,4 +118,4 @@ def run_job(
             log.info("\n%s\n\nReport: %s", text_table(summary), folder / layout.REPORT)
 
         on_root(finish, comm)
-    return experiment
+    return summarise(config, results)

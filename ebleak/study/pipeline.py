@@ -1,150 +1,210 @@
 """The order of a study's stages, and the results that it leaves."""
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 
-from ebleak.config.checks import WITHOUT_KS
-from ebleak.config.schema import Config
+from ebleak.config.schema import Case
+from ebleak.errors import ConvergenceError, EbleakError
 from ebleak.formats.products import Product
-from ebleak.spectra.combination import Powers
-from ebleak.study import appendix
-from ebleak.study.bound import fisher_bounds
-from ebleak.study.examples import example_maps
-from ebleak.study.experiment import Experiment
-from ebleak.study.forecasts import Forecaster
-from ebleak.study.methods import (
-    Components,
-    Method,
-    Transfer,
-    component_powers,
-    measure_transfer,
-)
-from ebleak.study.noise import GroundNoise, Shape, ground_noise, shape_of
-from ebleak.study.progress import log
-from ebleak.study.purification import Purification, purification
-from ebleak.study.resolvent import StudyResolvent
-from ebleak.study.skies import observed_foregrounds, observed_skies, transfer_skies
-from ebleak.study.store import Rows
-from ebleak.study.templates import Mission
+from ebleak.geometry.patch import Array
+from ebleak.methods.base import Assumptions, Method
+from ebleak.methods.config import WITHOUT_KS, Choice, StudyConfig
+from ebleak.methods.matrix import Eigenmodes
+from ebleak.methods.powers import Calibrated, share_kept
+from ebleak.runs.keys import Key
+from ebleak.runs.progress import log
+from ebleak.spectra.probes import default_probes
+from ebleak.spectra.response import Response, Skies
+from ebleak.study import appendix, examples
+from ebleak.study.bound import fisher_information
+from ebleak.study.forecasts import Forecaster, Simulated
+from ebleak.study.powers import PowerStages
+from ebleak.study.simulations import Simulations
+from ebleak.study.skies import SIGNALS
+from ebleak.study.survey import SimulatedSurvey
 
 
-def _under(prefix: str, product: Product) -> Product:
-    return {f"{prefix}/{name}": values for name, values in product.items()}
+def _under(prefix: str, product: Mapping[str, Array | float]) -> Product:
+    return {f"{prefix}/{name}": np.asarray(values) for name, values in product.items()}
 
 
-def _template_methods(experiment: Experiment, *, modelled: bool = False) -> dict[str, Method]:
-    config, methods = experiment.config, {}
-    for name, (satellite, use) in config.template_methods.items():
-        mission = Mission(experiment, satellite, modelled)
-        templates = mission.split_templates() if use == "cross" else mission.wiener_templates()
-        methods[name] = Method(name, "ks", templates, use=use)
-        if config.appendix.template_without_ks and use == "subtract":
-            methods[name + WITHOUT_KS] = Method(name + WITHOUT_KS, "plain", templates)
-    return methods
+class Pipeline:
+    """Gives each stage what it needs of a config. `run` returns all that the report needs."""
 
+    def __init__(self, config: StudyConfig, survey: SimulatedSurvey, theory_key: Key) -> None:
+        self._config, self._survey = config, survey
+        self._edges, self._used = np.array(config.edges), config.used_bins
+        self._maps = maps = Simulations(config, survey, theory_key)
+        self._stages = PowerStages(survey.store, self._edges, survey.window_key)
+        self._forecaster = Forecaster(
+            survey.theory, self._edges, self._used, survey.patch.fsky, maps.noises, maps.foregrounds
+        )
 
-def _methods(experiment: Experiment, modes: dict[str, Purification]) -> dict[str, Method]:
-    purified = {name: Method(name, "purified", None, own) for name, own in modes.items()}
-    for name in experiment.config.resolvent_methods:
-        resolvent = StudyResolvent(experiment, name)
-        purified[name] = Method(name, resolvent.kind, None, resolvent)
-    return {"ks": Method("ks", "ks"), **purified, **_template_methods(experiment)}
+    def _sample_variance(self, case: Case) -> float:
+        """Return the variance of a sample of the white noise that stands for a case's."""
+        net = self._maps.levels[case.noise].white_net_uk_sqrt_s
+        return net**2 * self._config.instrument.sample_rate_hz
 
-
-def _transfers(experiment: Experiment, methods: dict[str, Method]) -> dict[str, Transfer]:
-    """A template holds no B modes, so methods that differ only in it share a transfer function."""
-    skies, shared, result = transfer_skies(experiment), {}, {}
-    for name, method in methods.items():
-        inputs = str(method.inputs(experiment))
-        if inputs not in shared:
-            shared[inputs] = measure_transfer(experiment, method, skies)
-        result[name] = shared[inputs]
-    return result
-
-
-def _warn_of_negative_powers(config: Config, method: str, results: Product) -> None:
-    for case in config.cases:
-        if np.mean(results[f"cases/{case}/bb"][:, config.used_bins].min(axis=1) <= 0) > 0.05:
-            log.warning(
-                "warning: over 5%% of the simulations of %s in %s have a negative band power, so "
-                "the `paper` sigma(r), which divides by it, is too small. Use wider bins or a "
-                "higher spectra.ell_min, or read `empirical`.",
-                method,
-                case,
+    def _response(self, label: str, method: Method) -> Response:
+        """Measure it on skies that the forecast does not use. A template does not change it."""
+        counts, theory, maps = self._config.simulations, self._survey.theory, self._maps
+        b_only = self._stages.autos("transfer", label, method, maps.transfer)
+        count = counts.probes or default_probes(counts.transfer)
+        probes = self._stages.probes(label, method, bins=self._used.stop, count=count)
+        e_only = self._stages.pairs(f"{label}, reference", method, maps.reference)[:, 0, 0]
+        estimator = method.estimator(self._edges)
+        response = Response(
+            estimator, Skies(b_only, theory.bb_lensing), Skies(e_only, theory.ee), probes
+        )
+        if response.transfer[self._used].min() <= 0:
+            worst = self._used.start + int(response.transfer[self._used].argmin())
+            raise EbleakError(
+                f"no B-mode signal survives {label} in the bin from l = {self._edges[worst]}: its "
+                f"transfer function is {response.transfer[worst]:.1e}. Move spectra.ell_min or "
+                "spectra.ell_max past that bin, filter less, or keep more modes."
             )
+        return response
 
+    def _measure(
+        self, label: str, choice: Choice, method: Method, cases: Mapping[str, Case]
+    ) -> tuple[Product, dict[str, Product]]:
+        """Return the results of a method that is set up, and those of each of these cases."""
+        maps, response = self._maps, self._response(label, method)
+        data, reference, leaking = maps.data, maps.reference, self._survey.theory.ee
+        if choice.satellite:
+            data, reference, spectra = maps.with_templates(choice)
+            leaking = method.leaking_spectrum(spectra)
+        reference_pairs = self._stages.pairs(f"{label}, reference", method, reference)
+        modelled = sum(len(names) for _, names in maps.reference.parts)
+        b_and_extra = [SIGNALS.index("lensing"), *range(modelled, reference_pairs.shape[1])]
+        kept = share_kept(
+            method, response.estimator, reference_pairs[:, b_and_extra][:, :, b_and_extra]
+        )
+        calibrated = Calibrated(method, response, kept)
+        actual = Simulated(
+            calibrated, self._stages.pairs(label, method, data), modelled + maps.foregrounds.size
+        )
+        others = Simulated(calibrated, reference_pairs, modelled)
 
-def _noise_models(experiment: Experiment, noises: dict[Shape, GroundNoise]) -> Product:
-    result: Product = {}
-    for name, level in experiment.config.noise.items():
-        calibration = noises[shape_of(level)].calibration
-        model = {
-            "net_uk_sqrt_s": level.depth_uk_arcmin * calibration.detector.net_uk_sqrt_s,
-            "knee_hz": calibration.detector.knee_hz,
-            "alpha": calibration.detector.alpha,
-            "atmosphere_leak": level.depth_uk_arcmin * calibration.atmosphere_leak,
+        results = self._forecaster.method_results(calibrated, actual, leaking)
+        if self._config.appendix.steep_spectrum and not choice.satellite:
+            results |= appendix.steep_spectrum(
+                self._stages, label, calibrated, maps.observer, maps.sky, maps.skies.count
+            )
+        by_case = {
+            name: self._forecaster.case_results(calibrated, actual, others, case)
+            for name, case in cases.items()
         }
-        result |= {f"{name}/{key}": np.array(value) for key, value in model.items()}
-    return result
+        return results, by_case
 
+    def _case_by_case(self, name: str, choice: Choice) -> Product:
+        """Run a method that is set up for one depth. Outside `cases` stands the first case."""
+        # Q and U each get half of a pixel's samples.
+        samples = self._survey.observatory.coverage["hits"].max() / 2
+        results: Product = {}
+        for key, case in self._config.cases.items():
+            assumptions = Assumptions(self._sample_variance(case) / samples, case.lensing)
+            method = choice.method(self._survey, choice.settings, assumptions)
+            own, by_case = self._measure(f"{name}, {key}", choice, method, {key: case})
+            results = own | results | _under(f"cases/{key}", own | by_case[key])
+        return _under(f"methods/{name}", results)
 
-def _appendices(experiment: Experiment, modes: Purification | None, skies: Rows) -> Product:
-    wanted = experiment.config.appendix
-    result: Product = {}
-    if modes and wanted.eigenmodes:
-        result |= _under("eigenmodes", appendix.eigenmodes(modes))
-    if modes and wanted.mode_counts:
-        result |= _under("mode_counts", appendix.mode_counts(experiment, modes, skies))
-    if wanted.plain_pseudo_cl:
-        result |= _under("plain_pseudo_cl", appendix.plain_pseudo_cl(experiment))
-    if wanted.covariance_nside:
-        result |= _under("covariance", appendix.monte_carlo_covariance(experiment))
-    return result
+    def _all_cases(self, name: str, choice: Choice, method: Method) -> Product:
+        results, by_case = self._measure(name, choice, method, self._config.cases)
+        for key, own in by_case.items():
+            results |= _under(f"cases/{key}", own)
+        return _under(f"methods/{name}", {**results, **method.facts()})
 
+    def _pictures(self, name: str, choice: Choice, method: Method) -> Product:
+        """Return the example maps of a method, unless its templates leave no one map."""
+        e_map, results = self._maps.skies.read("e", examples.FIRST)[0], {}
+        if choice.satellite:
+            if not method.leaves_map:
+                return {}
+            stored, _ = self._maps.templates(choice)
+            template = stored.read("template", examples.FIRST)[0]
+            e_map -= template
+            results = _under("maps", examples.satellite_maps(self._maps.mission(choice), template))
+            results[f"methods/{name}/satellite_ee"] = stored.read("spectra").mean(axis=0)
+        residual = examples.residual_map(method, e_map, self._edges, self._used)
+        return results | {f"maps/residual/{name}": residual}
 
-def run_stages(experiment: Experiment) -> Product:
-    """Run every stage that is not stored, and return all that the summary and report need."""
-    config = experiment.config
-    # Made here by all ranks together, since a rank with no realisations would never ask.
-    results = {"edges": experiment.edges, "window": experiment.window, **experiment.coverage}
-    results |= _under("theory", dataclasses.asdict(experiment.theory))
+    def _method(self, name: str, choice: Choice) -> Product:
+        """Return all results of one method. Its set-up leaves memory before the next one's."""
+        if "depth" in choice.method.needs:
+            return self._case_by_case(name, choice)
+        wanted, method = self._config.appendix, choice.method(self._survey, choice.settings)
+        if name == "matrix" and isinstance(method, Eigenmodes):
+            method.at_least = max(wanted.mode_counts, default=0)
+            store, skies = self._survey.store, self._maps.skies
+            results = _under(
+                "appendix", appendix.of_modes(store, method, wanted, skies, self._edges)
+            )
+        else:
+            results = {}
+        results |= self._all_cases(name, choice, method) | self._pictures(name, choice, method)
+        if wanted.template_without_ks and name in self._config.used_satellites:
+            method.kind = "plain"
+            results |= self._all_cases(name + WITHOUT_KS, choice, method)
+        return results
 
-    # First, while the least else is in memory.
-    modes = {name: purification(experiment, name) for name in config.matrix_methods}
-    methods = _methods(experiment, modes)
-    transfers = _transfers(experiment, methods)
-    noises = ground_noise(experiment, transfers["ks"].values, transfers["ks"].key)
-    skies, noise_maps = observed_skies(experiment), [noise.maps for noise in noises.values()]
-    residuals = observed_foregrounds(experiment) if config.foregrounds.residual else None
-    actual = Components(skies, noise_maps, residuals)
+    def _warn_of_negative_powers(self, name: str, results: Product) -> None:
+        for case in self._config.cases:
+            if results[f"methods/{name}/cases/{case}/negative_share"] > 0.05:
+                log.warning(
+                    "warning: over 5%% of the simulations of %s in %s have a negative band power, "
+                    "so the `paper` sigma(r), which divides by it, is too small. Use wider bins or "
+                    "a higher spectra.ell_min, or read `empirical`.",
+                    name,
+                    case,
+                )
 
-    # The simulations that an analysis would make. With no systematic they are the actual ones.
-    modelled, models = Components(skies, noise_maps), methods
-    if experiment.mismatch or experiment.subset:
-        modelled = Components(observed_skies(experiment, modelled=True), noise_maps)
-    if any(satellite.noise_maps for satellite in config.satellites.values()):
-        models = methods | _template_methods(experiment, modelled=True)
+    def _bounds(self) -> Product:
+        """Return the bounds of all cases, or of none: a forecast is whole without them."""
+        config, survey, results = self._config, self._survey, {}
+        high = max(config.spectra.ell_max, config.edges[self._used.stop])
+        for name, case in config.cases.items():
+            try:
+                results[f"bound/{name}/fisher"] = fisher_information(
+                    survey.store,
+                    survey.observatory,
+                    self._maps.sky,
+                    variance=self._sample_variance(case),
+                    lensing=case.lensing,
+                    multipoles=slice(config.spectra.ell_min, high),
+                    probes=config.bound.probes,
+                    label=name,
+                )
+            except ConvergenceError as error:
+                log.warning("warning: no bound is reported, since %s", error)
+                return {}
+            net = self._maps.levels[case.noise].white_net_uk_sqrt_s
+            results[f"bound/{name}/net_uk_sqrt_s"] = np.array(net)
+        return results
 
-    ee = Powers(component_powers(experiment, Method("EE", "ee"), actual))
-    forecaster = Forecaster(experiment, list(noises), ee)
-    for name, method in methods.items():
-        powers = model = Powers(component_powers(experiment, method, actual), method.use)
-        if (models[name], modelled) != (method, actual):
-            model = Powers(component_powers(experiment, models[name], modelled), method.use)
-        own = forecaster.results(powers, model, transfers[name])
-        if name in config.study.methods and method.use != "cross":
-            _warn_of_negative_powers(config, name, own)
-        if method.templates and name in config.used_satellites:
-            own["satellite_ee"] = method.templates.read("spectra").mean(axis=0)
-        if name in modes:
-            own["modes_kept"] = np.array(modes[name].kept)
-            own["residual"] = np.array(modes[name].residual)
-        results |= _under(f"methods/{name}", own)
-    for name, bound in fisher_bounds(experiment, noises).items():
-        results |= _under(f"bound/{name}", bound)
-
-    compared = [methods[name] for name in config.study.methods]
-    results |= _under("maps", example_maps(experiment, compared, skies, noises))
-    results |= _under("noise_model", _noise_models(experiment, noises))
-    return results | _under("appendix", _appendices(experiment, modes.get("matrix"), skies))
+    def run(self) -> Product:
+        """Run every stage that is not stored."""
+        config, survey, maps = self._config, self._survey, self._maps
+        results = {"edges": self._edges, "window": survey.window, **survey.observatory.coverage}
+        results |= _under("theory", dataclasses.asdict(survey.theory))
+        results |= _under("maps", examples.sky_maps(maps.sky, maps.skies))
+        for name, level in maps.levels.items():
+            results |= _under(f"noise_model/{name}", level.model)
+            results[f"maps/noise/{name}"] = maps.first_noise_map(name)
+        for name, choice in config.chosen.items():
+            results |= self._method(name, choice)
+            self._warn_of_negative_powers(name, results)
+        if config.bound.probes:
+            results |= self._bounds()
+        if config.appendix.plain_pseudo_cl:
+            check = appendix.plain_pseudo_cl(
+                survey, maps.sky, self._edges, config.appendix.simulations
+            )
+            results |= _under("appendix/plain_pseudo_cl", check)
+        if nside := config.appendix.covariance_nside:
+            settings = config.known_methods["matrix"].settings
+            check = appendix.monte_carlo_covariance(survey, nside, settings)
+            results |= _under("appendix/covariance", check)
+        return results

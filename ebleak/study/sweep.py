@@ -12,22 +12,29 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ebleak import __version__
-from ebleak.config.schema import Config
+from ebleak.config.schema import GroundNoise
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import write_text
-from ebleak.formats.text import read_text
+from ebleak.methods.config import StudyConfig
 from ebleak.parallel.blocks import Comm
-from ebleak.parallel.cores import on_root
+from ebleak.parallel.cores import from_root, on_root
 from ebleak.parallel.failure import StopRequest
+from ebleak.parallel.resources import Resources
 from ebleak.report.constraints import sweep_figure
 from ebleak.report.page import SUFFIXES, save_figure
 from ebleak.report.tables import Summary
-from ebleak.study import folder as layout
-from ebleak.study.job import run_job
-from ebleak.study.resources import Resources
+from ebleak.runs import folder as layout
+from ebleak.study.job import Carried, run_job
+from ebleak.text import read_text
+from ebleak.version import __version__
 
 FORMAT_VERSION = 1
+# The settings that decide which detectors give a depth.
+CALIBRATED_ON: dict[str, Any] = {
+    **dict.fromkeys(("sky", "site", "patches", "schedule", "instrument"), True),
+    "filters": {"poly_order", "ground_order", "common_mode"},
+    "simulations": {"seed", "transfer", "calibration"},
+}
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,7 @@ class Point:
 
     text: str
     value: Any
-    config: Config
+    config: StudyConfig
     resources: Resources
 
 
@@ -62,12 +69,48 @@ def _table(points: Sequence[Point], summaries: Sequence[Summary]) -> str:
     return text.getvalue()
 
 
+def _stored(index: Path) -> dict[str, Any]:
+    """Return the record of the sweep that was last finished here, if it can be read."""
+    with contextlib.suppress(EbleakError, ValueError, KeyError, TypeError):
+        stored = json.loads(read_text(index, "sweep"))
+        if stored["format_version"] <= FORMAT_VERSION and isinstance(stored["folders"], list):
+            return stored
+    return {}
+
+
+def _what_is_held(key: str, points: Sequence[Point], asked: str | None, index: Path) -> str:
+    """Return "detectors" or "depth". A sweep that is resumed holds what it held."""
+    stated = any(level.net_uk_sqrt_s for point in points for level in point.config.noise.values())
+    if key.split(".")[0] in ("noise", "atmosphere"):
+        if asked:
+            raise EbleakError(f"{key} sets the noise itself, so nothing is held. Leave --hold out.")
+        return "nothing"
+    if asked == "depth" and stated:
+        raise EbleakError(
+            "--hold depth needs a depth, and a noise level gives net_uk_sqrt_s. Give "
+            "depth_uk_arcmin instead, or leave --hold out."
+        )
+    if not asked and (stored := _stored(index)) and not stated:
+        return stored.get("hold", "depth")  # Sweeps that do not say held the depth.
+    return asked or "detectors"
+
+
+def _with_detectors_of(first: StudyConfig, summary: Summary, config: StudyConfig) -> StudyConfig:
+    """Return a config whose noise levels are the detectors that the first run had."""
+    if config.model_dump(include=CALIBRATED_ON) == first.model_dump(include=CALIBRATED_ON):
+        return config  # It fits the same ones by itself.
+    noise = {
+        name: level if level.net_uk_sqrt_s else GroundNoise(**summary["noise_model"][name])
+        for name, level in config.noise.items()
+    }
+    atmosphere = config.atmosphere.model_copy(update={"share": 0.0})
+    return config.model_copy(update={"noise": noise, "atmosphere": atmosphere})
+
+
 def _check_free(folder: Path, index: Path, key: str, names: list[str]) -> None:
     """Refuse to replace the table and figure, unless this sweep covers all that they show."""
-    with contextlib.suppress(EbleakError, ValueError, KeyError, TypeError):
-        stored = json.loads(read_text(index.with_suffix(".json"), "sweep"))
-        if stored["format_version"] <= FORMAT_VERSION and set(stored["folders"]) <= set(names):
-            return
+    if (stored := _stored(index)) and all(name in names for name in stored["folders"]):
+        return
     if any(index.with_suffix(f".{suffix}").exists() for suffix in ("json", "csv", *SUFFIXES)):
         raise EbleakError(
             f"{folder} holds another sweep of {key}. Choose another --out, or add --overwrite, "
@@ -83,6 +126,7 @@ def run_sweep(
     stop: StopRequest,
     *,
     overwrite: bool,
+    hold: str | None,
 ) -> None:
     """Run or resume each point in a folder of its own, then write the table and the figure."""
     names = [_folder_name(key, point.text) for point in points]
@@ -94,19 +138,18 @@ def run_sweep(
             if not overwrite:
                 _check_free(folder, index, key, names)
 
+        hold = from_root(lambda: _what_is_held(key, points, hold, index), comm)
         on_root(enter, comm)
-        earlier = None
+        carried, finished = Carried(), list[Summary]()
         for name, point in zip(names, points, strict=True):
-            earlier = run_job(
-                point.config,
-                folder / name,
-                comm,
-                point.resources,
-                stop,
-                overwrite=overwrite,
-                begun=time.monotonic(),
-                shared=True,
-                earlier=earlier,
+            config = point.config
+            if finished and hold == "detectors":
+                config = _with_detectors_of(points[0].config, finished[0], config)
+            options: dict[str, Any] = {"overwrite": overwrite, "begun": time.monotonic()}
+            finished.append(
+                run_job(
+                    config, folder / name, comm, point.resources, stop, carried=carried, **options
+                )
             )
 
         def finish() -> None:
@@ -117,6 +160,7 @@ def run_sweep(
                 "format_version": FORMAT_VERSION,
                 "ebleak_version": __version__,
                 "key": key,
+                "hold": hold,
                 "values": [point.value for point in points],
                 "folders": names,
                 "summaries": summaries,
@@ -125,7 +169,7 @@ def run_sweep(
             write_text(index.with_suffix(".csv"), _table(points, summaries))
             runs = [(point.config, s) for point, s in zip(points, summaries, strict=True)]
             texts, values = [point.text for point in points], [point.value for point in points]
-            save_figure(lambda: sweep_figure(key, texts, values, runs), index)
+            save_figure(lambda: sweep_figure(key, texts, values, runs, hold), index)
             print(f"\nSweep: {index.with_suffix('.png')}, with .csv, .json and .pdf", flush=True)
 
         on_root(finish, comm)

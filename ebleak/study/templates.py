@@ -6,20 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
-from ebleak.analysis.harmonics import analyse, rotate
-from ebleak.config.noise_maps import noise_files
+from ebleak.config.schema import Satellite
 from ebleak.errors import EbleakError
 from ebleak.formats.maps import load_map
+from ebleak.formats.outputs import file_digest
 from ebleak.formats.products import Product
-from ebleak.parallel.cores import from_root
-from ebleak.patch import Array
-from ebleak.separation.template import wiener_e, wiener_weights
+from ebleak.geometry.harmonics import analyse, rotate
+from ebleak.geometry.patch import Array
+from ebleak.runs.keys import Key, digest, make_key
+from ebleak.runs.store import Rows
 from ebleak.sky.realisations import gaussian_alm, stream
 from ebleak.sky.theory import noise_spectrum
+from ebleak.sky.wiener import wiener_e, wiener_weights
 from ebleak.spectra.estimator import cross_spectra
-from ebleak.study.experiment import Experiment
-from ebleak.study.skies import draw_te, observe_each
-from ebleak.study.store import Key, Rows, make_key
+from ebleak.study.skies import Observer, SkySource
 
 # A file's noise further than this factor in power from the config's is taken for a fault.
 PLAUSIBLE = 1e3
@@ -27,27 +27,31 @@ PLAUSIBLE = 1e3
 
 @dataclass
 class Mission:
-    """A satellite's simulated data. If `modelled`, its noise is drawn even where it has files."""
+    """A satellite's data, for `count` of the experiment's skies.
 
-    experiment: Experiment
+    Its noise is read from `files`, or drawn if there are none. The `observer` has the analysis's R,
+    which `model` names.
+    """
+
     name: str
-    modelled: bool = False
-
-    def __post_init__(self) -> None:
-        config = self.experiment.config
-        self._satellite = config.known_satellites[self.name]
-        self._files = [] if self.modelled else noise_files(config, self.name)
+    satellite: Satellite
+    files: list[Path]
+    sky: SkySource
+    observer: Observer
+    model: object
+    count: int
 
     @cached_property
-    def _spectra(self) -> list[Array]:
+    def noise_spectra(self) -> list[Array]:
+        """The noise of T and of E, as the analysis takes them to be."""
         return [
-            noise_spectrum(p.depth_uk_arcmin, p.ell_knee, p.slope, self.experiment.patch.lmax)
-            for p in (self._satellite.temperature, self._satellite.polarisation)
+            noise_spectrum(part.depth_uk_arcmin, part.ell_knee, part.slope, self.sky.lmax)
+            for part in (self.satellite.temperature, self.satellite.polarisation)
         ]
 
     def _read(self, path: Path) -> list[Array]:
         """Return a file's coefficients of E, with those of T before them if it has any."""
-        satellite, patch, key = self._satellite, self.experiment.patch, f"satellites.{self.name}"
+        satellite, patch, key = self.satellite, self.sky.transforms.patch, f"satellites.{self.name}"
         units, coord = satellite.noise_units or None, satellite.noise_coord or None
         try:
             sky = load_map(path, "satellite noise map", "--noise", units=units, coord=coord)
@@ -60,10 +64,12 @@ class Mission:
                 f"{path} has Nside {sky.nside} and covers {sky.qu.any(axis=0).mean():.2%} of the "
                 f"sky. Give full-sky noise maps at Nside {patch.nside} or more."
             )
-        parts = [sky.values[:1]] * (len(sky.values) == 3 and bool(sky.values[0].any())) + [sky.qu]
+        parts = [sky.qu]
+        if len(sky.values) == 3 and sky.values[0].any():
+            parts.insert(0, sky.values[:1])
         alms = [rotate(analyse(part, patch.lmax)[0], sky.coord, "C") for part in parts]
         power = cross_spectra(alms[-1][None], patch.lmax)[0, 0]
-        if not 1 / PLAUSIBLE < (ratio := np.median(power / self._spectra[1])) < PLAUSIBLE:
+        if not 1 / PLAUSIBLE < (ratio := np.median(power / self.noise_spectra[1])) < PLAUSIBLE:
             raise EbleakError(
                 f"the E noise of {path} has {ratio:.1e} times the power of {key}.polarisation. "
                 f"Correct that, or {key}.noise_units."
@@ -72,39 +78,34 @@ class Mission:
 
     def _noise(self, realisation: int, *, halves: bool = False) -> list[Array]:
         """Return the T and E noise of the whole mission, or half the difference of its halves."""
-        component = f"satellite {self.name}" + " halves" * halves
-        rng = stream(self.experiment.seed, component, realisation)
-        alms = [gaussian_alm(spectrum, rng) for spectrum in self._spectra]
-        if self._files:
-            number = realisation + halves * self.experiment.config.simulations.count
-            read = self._read(self._files[number])
+        component = f"satellite {self.name} halves" if halves else f"satellite {self.name}"
+        rng = stream(self.sky.seed, component, realisation)
+        alms = [gaussian_alm(spectrum, rng) for spectrum in self.noise_spectra]
+        if self.files:
+            read = self._read(self.files[realisation + self.count if halves else realisation])
             alms[-len(read) :] = read
         return alms
 
     def e_modes(self, realisation: int) -> Array:
         """Return the E coefficients of the sky, the satellite's map and its Wiener estimate."""
-        t_alm, e_alm = draw_te(self.experiment, realisation)
+        t_alm, e_alm = self.sky.te(realisation)
         t_noise, e_noise = self._noise(realisation)
-        weights = wiener_weights(self.experiment.theory, *self._spectra)
+        weights = wiener_weights(self.sky.theory, *self.noise_spectra)
         estimate = wiener_e(t_alm + t_noise, e_alm + e_noise, weights)
         return np.array([e_alm, e_alm + e_noise, estimate])
 
-    def _key(self, files: list[Path], *more: str) -> Key:
-        experiment, satellite = self.experiment, self._satellite
-        # Reading every file to hash it would take as long as the stage.
-        stamps = from_root(
-            lambda: [(p.name, p.stat().st_size, p.stat().st_mtime_ns) for p in files],
-            experiment.comm,
-        )
-        source = [stamps, satellite.noise_units, satellite.noise_coord] if files else []
-        spectra = satellite.model_dump(mode="json", include={"temperature", "polarisation"})
-        inputs = (experiment.sky_key, self.name, spectra, *experiment.subset, *source, *more)
-        return make_key("templates", *inputs, label=" ".join((self.name, *more)))
+    def _key(self, use: str) -> Key:
+        """Return a key that holds the content of the files. The ranks share the hashing."""
+        store = self.observer.store
+        own = [file_digest(self.files[number]) for number in store.own(range(len(self.files)))]
+        contents = [text for part in store.comm.allgather(own) for text in part]
+        settings = self.satellite.model_dump(mode="json", exclude={"noise_maps"})
+        inputs = (self.sky.key, self.name, settings, self.model, contents, use)
+        return make_key("templates", *inputs, label=f"{self.name} {use}".strip())
 
-    def wiener_templates(self) -> Rows:
+    def whole(self) -> Rows:
         """Return each sky's observed "template", and the full-sky "spectra" of `e_modes`."""
-        experiment, lmax = self.experiment, self.experiment.patch.lmax
-        count = experiment.config.simulations.count
+        lmax = self.sky.lmax
 
         def compute(batch: range) -> Product:
             spectra = []
@@ -112,30 +113,32 @@ class Mission:
             def draw(realisation: int) -> Array:
                 alms = self.e_modes(realisation)
                 spectra.append(np.einsum("iil->il", cross_spectra(alms, lmax)))
-                return experiment.transforms.e_map(alms[2])
+                return self.sky.transforms.e_map(alms[2])
 
-            templates = observe_each(experiment, draw, batch, modelled=True)
+            templates = self.observer.batch(draw, batch)
             return {"template": templates, "spectra": np.reshape(spectra, (-1, 3, lmax + 1))}
 
-        return experiment.store.series(self._key(self._files[:count]), count, compute)
+        return self.observer.store.series(self._key(""), self.count, compute)
 
-    def split_templates(self) -> Rows:
-        """Return the mean "template" of the two halves, and half their "difference".
+    def halves(self) -> Rows:
+        """Return the templates of the "first" and "second" half, with no Wiener filter."""
 
-        No Wiener filter is applied: the E modes that it takes out would leak alike in both.
+        def draw(sign: int, realisation: int) -> Array:
+            difference = self._noise(realisation, halves=True)[1]
+            return self.sky.transforms.e_map(self.e_modes(realisation)[1] + sign * difference)
+
+        draws = {"first": partial(draw, 1), "second": partial(draw, -1)}
+        return self.observer.series(self._key("halves"), self.count, draws)
+
+    def expected(self, spectra: list[Array], count: int) -> Rows:
+        """Return observed E skies "0", "1", ... with what a method expects of its templates.
+
+        They owe nothing to the templates above, so a fault in those shows as a bias on r.
         """
-        experiment = self.experiment
-
-        def draw(part: str, realisation: int) -> Array:
-            if part == "difference":
-                return experiment.transforms.e_map(self._noise(realisation, halves=True)[1])
-            return experiment.transforms.e_map(self.e_modes(realisation)[1])
-
-        def compute(batch: range) -> Product:
-            return {
-                part: observe_each(experiment, partial(draw, part), batch, modelled=True)
-                for part in ("template", "difference")
-            }
-
-        key = self._key(self._files, "halves")
-        return experiment.store.series(key, experiment.config.simulations.count, compute)
+        draws = {
+            str(number): self.sky.gaussian("E", spectrum, f"reference {self.name} {number}")
+            for number, spectrum in enumerate(spectra)
+        }
+        inputs = (self.sky.key, self.name, self.model, digest(*spectra))
+        key = make_key("templates", *inputs, label=f"{self.name} reference")
+        return self.observer.series(key, count, draws)

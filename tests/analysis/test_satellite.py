@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ebleak import EbleakError, EbleakWarning, make_template, noise_from_halves, read_map
-from ebleak.analysis.harmonics import analyse, pixel_response
+from ebleak.geometry.harmonics import analyse, pixel_response
 from ebleak.sky.theory import planck_theory
 from tests.users import WMAP, disc, draw_alm, flat, random_sky, rms, shared, sky
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebleak import EbleakError, EbleakWarning, SpectrumEstimator, make_window
-from ebleak.analysis.bins import complete_edges, usable_bins
+from ebleak.spectra.bins import complete_edges, usable_bins
 from tests.users import disc, draw_alm, flat, random_sky, sky
 
 WINDOW = nmt.mask_apodization(disc(32, 50), 15, apotype="C2")

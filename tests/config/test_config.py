@@ -9,11 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebleak.cli import main
-from ebleak.config.load import dump_config, load_config, parse_config
-from ebleak.config.reference import reference
-from ebleak.config.schema import Config
+from ebleak.config.load import dump_config
 from ebleak.errors import EbleakError
+from ebleak.methods.config import StudyConfig as Config
+from ebleak.methods.config import load_config, parse_config
+from ebleak.methods.template import Subtracted
 from tests.support import ROOT, mpirun
+from tools.config_reference import reference
 
 DEMO = ROOT / "configs" / "demo.toml"
 KEYS = [
@@ -42,7 +44,12 @@ def test_the_reference_page_is_the_schemas():
 def test_the_defaults_are_the_papers_study():
     paper = load_config(ROOT / "configs" / "paper.toml")
     ignored = {"study": {"title", "methods"}, "bound": True, "appendix": True}
-    assert paper.study.methods == [*Config().study.methods, "resolvent", "resolvent_weighted"]
+    assert paper.study.methods == [
+        *Config().study.methods,
+        "resolvent",
+        "resolvent_weighted",
+        "optimal",
+    ]
     assert paper.model_dump(exclude=ignored) == Config().model_dump(exclude=ignored)
     assert paper.edges[paper.used_bins] == list(range(40, 248, 16))
 
@@ -80,6 +87,10 @@ def test_encodings_and_line_ends_change_nothing(tmp_path, mark, encoding):
         ("instrument.pixels=20", "such as 19"),
         ("noise.so.slope=3", "noise.so.slope is 3, but should be less than 0"),
         ("noise.deep.ell_knee=3", "noise.deep.depth_uk_arcmin is missing"),
+        ("noise.so.net_uk_sqrt_s=2", "gives both the map's noise"),
+        ("noise.raw={net_uk_sqrt_s=2, knee_hz=1e-4}", "Raise it, or give 0"),
+        ("optimal.noise_flor=1", "Did you mean optimal.noise_floor?"),
+        ("simulations.reference=9", "simulations.reference = 9 is too few"),
         ("cases.so_1.noise=SO", "Choose from so, s4"),
         ("cases.a/b.noise=so", "no valid name"),
         ('study.methods=["ks", "plank"]', "unknown method 'plank'"),
@@ -122,11 +133,11 @@ def test_unreadable_files_are_named(tmp_path, raw, message):
 
 def test_a_users_satellite_keeps_a_name_that_a_method_now_has():
     noise = "{temperature={depth_uk_arcmin=1}, polarisation={depth_uk_arcmin=1}}"
-    names = ["resolvent", "planck_fit"]
+    names = ["resolvent", "planck_fit", "optimal", "plain"]
     settings = [f"satellites.{name}={noise}" for name in names]
     config = load_config(DEMO, [*settings, f"study.methods={['ks', 'matrix', *names]}"])
-    assert config.template_methods == {name: (name, "subtract") for name in names}
-    assert not config.resolvent_methods
+    for name in names:
+        assert (config.chosen[name].method, config.chosen[name].satellite) == (Subtracted, name)
 
 
 def test_overrides_take_toml_or_bare_strings():

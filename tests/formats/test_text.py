@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ebleak.formats.text import decode
+from ebleak.text import decode
 
 LINES = st.lists(st.text(st.characters(exclude_categories=["Cc", "Cs"])), max_size=4)
 ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]

@@ -3,12 +3,12 @@
 import numpy as np
 from mpi4py import MPI
 
-from ebleak.config.load import load_config
 from ebleak.config.schema import Filters, Instrument
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.scan import detector_scans, own_units
 from ebleak.ground.schedule import parse_schedule, schedule_text
 from ebleak.ground.timestream import TimestreamPipeline, simulate_all_scans
+from ebleak.methods.config import load_config
 from tests.ground.test_operator import LONG
 from tests.support import HEADER, ROOT
 

@@ -13,7 +13,8 @@ from ebleak.parallel.failure import whole_job
 def algebra(comm):
     import numpy as np
 
-    from ebleak.parallel import blocks, cholesky
+    from ebleak.parallel import blocks
+    from ebleak.solvers import cholesky
 
     blocks.MESSAGE_BYTES, cholesky.PANEL = 64, 3  # Every transfer now takes many messages.
     rng = np.random.default_rng(0)

@@ -2,10 +2,10 @@ import healpy as hp
 import numpy as np
 import pytest
 
-from ebleak.satellites import PRESETS
-from ebleak.separation.template import wiener_e, wiener_weights
+from ebleak.config.satellites import PRESETS
 from ebleak.sky.realisations import correlated_te, gaussian_alm, stream
 from ebleak.sky.theory import ARCMIN, gaussian_beam, noise_spectrum, planck_theory
+from ebleak.sky.wiener import wiener_e, wiener_weights
 
 LMAX = 383
 ELL = np.arange(LMAX + 1)

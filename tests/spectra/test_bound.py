@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from ebleak.patch import Patch
-from ebleak.separation.covariance import SkyCovariance
+from ebleak.geometry.patch import Patch
+from ebleak.geometry.transforms import Transforms
+from ebleak.sky.covariance import SkyCovariance
 from ebleak.sky.realisations import gaussian_alm
 from ebleak.spectra import bound
 from ebleak.spectra.bound import bound_from, fisher_samples
-from ebleak.transforms import Transforms
 
 
 def spectra(lmax, band):

@@ -6,10 +6,13 @@ import pymaster as nmt
 import pytest
 
 from ebleak.errors import EbleakError
-from ebleak.patch import Patch
-from ebleak.spectra.estimator import Estimator, apodise, band_average
-from ebleak.spectra.transfer import debiased_windows, transfer_function
-from ebleak.transforms import Transforms
+from ebleak.geometry.patch import Patch
+from ebleak.geometry.transforms import Transforms
+from ebleak.spectra.bins import band_average
+from ebleak.spectra.estimator import Decoupled
+from ebleak.spectra.response import Response, Skies
+from ebleak.spectra.windows import apodise
+from tests.users import draw_alm, flat
 
 NSIDE = 32
 EDGES = np.array([2, 16, 32, 48, 64, 80, 96])
@@ -29,8 +32,8 @@ def test_band_powers_and_windows_equal_namasters(window, kind):
         nmt.NmtField(mask, sky, purify_b=kind == "ks", n_iter=0) for sky in PATCH.expand(maps)
     ]
     workspace = nmt.NmtWorkspace.from_fields(*fields, nmt.NmtBin.from_edges(EDGES[:-1], EDGES[1:]))
-    estimator = Estimator(PATCH, window, EDGES, kind)
-    ours = estimator.cross_powers([estimator.harmonics(values) for values in maps])
+    estimator = Decoupled(PATCH, window, EDGES, kind)
+    ours = estimator.pseudo_powers(maps) @ estimator.unmix.T
     for i, j in ((0, 0), (0, 1)):
         theirs = workspace.decouple_cell(nmt.compute_coupled_cell(fields[i], fields[j]))[3]
         np.testing.assert_allclose(ours[i, j], theirs, rtol=1e-9)
@@ -52,14 +55,24 @@ def test_transforms_equal_healpys():
 
 @pytest.mark.parametrize("kind", ["ks", "purified"])
 def test_a_known_transfer_function_is_recovered(window, kind):
-    windows = Estimator(PATCH, window, EDGES, kind).windows
+    estimator = Decoupled(PATCH, window, EDGES, kind)
     spectrum = np.exp(-((np.arange(96) / 45) ** 2))
     truth = np.array([0.02, 0.3, 0.6, 0.8, 0.9, 0.95])
-    measured = windows @ (spectrum * (truth @ (band_average(EDGES, 95) > 0)))
-    transfer = transfer_function(measured, spectrum, windows, EDGES)
-    np.testing.assert_allclose(transfer, truth, rtol=1e-7)
-    expected = debiased_windows(windows, transfer, EDGES) @ spectrum
-    np.testing.assert_allclose(measured / transfer, expected, rtol=1e-7)
+    filtered = estimator.coupling * (truth @ (band_average(EDGES, 95) > 0))
+    response = Response(estimator, Skies((filtered @ spectrum)[None], spectrum))
+    np.testing.assert_allclose(response.transfer, truth, rtol=1e-7)
+    expected = estimator.unmix @ filtered / truth[:, None]
+    np.testing.assert_allclose(response.windows("B"), expected, rtol=1e-6, atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["ks", "plain", "ee", "purified"])
+def test_each_row_of_harmonics_has_its_transpose(window, kind):
+    estimator, rng = Decoupled(PATCH, window, EDGES, kind), np.random.default_rng(2)
+    values, alm = rng.standard_normal(PATCH.size), draw_alm(flat(95), 3)
+    modes = 2 * np.arange(96) + 1
+    for row, ours in enumerate(estimator.harmonics(values)):
+        backwards = PATCH.pixel_area * estimator.transposed(row, alm) @ values
+        assert modes @ hp.alm2cl(ours, alm) == pytest.approx(backwards, rel=1e-10)
 
 
 @pytest.mark.parametrize(("scale", "message"), [(80, "erases the mask"), (0.5, "than a pixel")])

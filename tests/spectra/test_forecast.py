@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ebleak.spectra import forecast
-from ebleak.spectra.transfer import subtract_mean_leakage
 
 EDGES = np.arange(40, 249, 16)
 
@@ -30,8 +29,11 @@ def test_empirical_forecast_is_unbiased_and_scatters_as_stated():
     assert np.std(found) / truth == pytest.approx(forecast.empirical_error(60, 13), rel=0.1)
 
 
-@given(st.floats(1e-6, 1), st.floats(0.1, 10))
-def test_mean_leakage_scales_with_the_datas_ee(ratio, brightness):
-    ee = np.random.default_rng(0).random((20, 4)) + 1
-    data_ee = brightness * ee[0]
-    assert subtract_mean_leakage(3 + ratio * data_ee, data_ee, ratio * ee, ee) == pytest.approx(3)
+@given(st.integers(1, 5), st.integers(5, 20), st.integers(0, 99))
+def test_the_weights_are_those_of_generalised_least_squares(bins, spare, seed):
+    rng = np.random.default_rng(seed)
+    band_powers = rng.standard_normal((bins + spare, bins)) * np.logspace(-9, -3, bins)
+    response = rng.random(bins) * np.logspace(-9, -3, bins)
+    expected = np.linalg.solve(np.atleast_2d(np.cov(band_powers, rowvar=False)), response)
+    ours = forecast.fit_weights(band_powers, response)
+    np.testing.assert_allclose(ours, expected / (expected @ response), rtol=1e-6)

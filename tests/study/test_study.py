@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 
 from ebleak.cli import main
-from ebleak.config.load import load_config
 from ebleak.formats.products import read_product
+from ebleak.methods.config import load_config
 from ebleak.report.page import FIGURE_FILES
 from ebleak.sky.theory import noise_spectrum
-from ebleak.spectra.estimator import band_average
+from ebleak.spectra.bins import band_average
 from tests.study.tiny import assert_same_results
 from tests.support import HEADER, launch, mpirun
 

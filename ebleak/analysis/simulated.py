@@ -1,0 +1,53 @@
+"""Skies and probes that go through a user's observation matrix and purification."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ebleak.formats.obsmat import ObservationMatrix
+from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.transforms import Transforms
+from ebleak.methods.base import Method
+from ebleak.sky.realisations import gaussian_alm, stream
+from ebleak.spectra.estimator import Estimator
+from ebleak.spectra.probes import probe_responses
+
+MAPS_PER_BLOCK = 32
+
+
+@dataclass(frozen=True)
+class Chain:
+    """R, then a method, then a cut to the `patch` of an estimator."""
+
+    matrix: ObservationMatrix
+    method: Method
+    patch: Patch
+
+    def _forwards(self, skies: Array) -> Array:
+        own = self.method.survey.patch
+        treated = self.method.apply(own.take(self.matrix.apply(skies), self.matrix.patch))
+        return self.patch.take(treated, own)
+
+    def _backwards(self, maps: Array) -> Array:
+        own = self.method.survey.patch
+        treated = self.method.apply_transpose(own.take(maps, self.patch))
+        return self.matrix.apply_transpose(self.matrix.patch.take(treated, own))
+
+    def skies(
+        self, mode: str, spectrum: Array, name: str, count: int, seed: int
+    ) -> Iterator[Array]:
+        """Yield the treated maps of skies of only "E" or "B" modes, from the stream `name`."""
+        transforms = Transforms(self.matrix.patch)
+        draw = transforms.e_map if mode == "E" else transforms.b_map
+        for first in range(0, count, MAPS_PER_BLOCK):
+            numbers = range(count)[first : first + MAPS_PER_BLOCK]
+            alms = (gaussian_alm(spectrum, stream(seed, name, number)) for number in numbers)
+            yield from self._forwards(np.array([draw(alm) for alm in alms]))
+
+    def probes(self, estimator: Estimator, *, bins: int, count: int, seed: int) -> Array:
+        """Return the estimator's `probe_responses`."""
+        sky = Transforms(self.matrix.patch)
+        return probe_responses(
+            estimator, self._backwards, sky, bins=bins, numbers=range(count), seed=seed
+        )

@@ -1,0 +1,81 @@
+"""A user's experiment, as a method sees it. It has one rank, and keeps no products."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import scipy.sparse
+
+from ebleak.formats.obsmat import ObservationMatrix
+from ebleak.geometry.patch import Array, Patch
+from ebleak.memory import node_memory_gb
+from ebleak.runs.keys import Key, make_key
+from ebleak.sky.theory import Theory, planck_theory
+from ebleak.spectra.estimator import Estimators
+
+if TYPE_CHECKING:
+    from ebleak.parallel.resources import Resources
+    from ebleak.runs.store import Scratch
+
+# Above this share of entries, BLAS on the dense matrix beats SciPy on the sparse one.
+DENSE_ABOVE = 0.02
+
+
+@dataclass
+class UserSurvey:
+    """The `Survey` of a user's maps. Asking for its `store` or `resources` starts MPI.
+
+    `window` is the taper, or the relative hits for a method that weights by them.
+    """
+
+    patch: Patch
+    window: Array
+    beam: Array | None = None
+    matrix: ObservationMatrix | None = None
+    seed: int = 1
+    estimators: Estimators = field(default_factory=Estimators)
+
+    @property
+    def hits(self) -> Array:
+        return self.window
+
+    @cached_property
+    def theory(self) -> Theory:
+        theory = planck_theory(self.patch.lmax)
+        return theory if self.beam is None else theory.smoothed(self.beam)
+
+    @property
+    def operator(self) -> ObservationMatrix:
+        assert self.matrix is not None
+        return self.matrix
+
+    @property
+    def bulk_operator(self) -> ObservationMatrix:
+        rows = scipy.sparse.csr_array(self.operator.matrix)
+        if rows.nnz > DENSE_ABOVE * self.patch.size**2:
+            return replace(self.operator, matrix=rows.toarray())
+        return self.operator
+
+    @cached_property
+    def paired(self) -> bool:
+        from ebleak.methods.algebra.covariance import is_paired
+
+        return is_paired(self.operator, self.patch.size)
+
+    @cached_property
+    def store(self) -> "Scratch":
+        from mpi4py import MPI
+
+        from ebleak.runs.store import Scratch
+
+        return Scratch(MPI.COMM_SELF)
+
+    @cached_property
+    def resources(self) -> "Resources":
+        from ebleak.parallel.resources import Resources
+
+        matrix_gb = 2 * scipy.sparse.csr_array(self.operator.matrix).data.nbytes / 1e9
+        return Resources(ranks=1, threads=1, nodes=1, memory_gb=node_memory_gb() - matrix_gb)
+
+    def key(self, stage: str, *inputs: object, label: str = "") -> Key:
+        return make_key(stage, *inputs, label=label)

@@ -1,0 +1,146 @@
+"""Which options apply to a method of the table, and the purification that they ask for."""
+
+import argparse
+from typing import Any
+
+from ebleak.analysis.coverage import check_cover
+from ebleak.analysis.purification import Purifier, solved_modes
+from ebleak.commands.inputs import Inputs
+from ebleak.commands.options import given, refuse_unused
+from ebleak.config.load import override, validated
+from ebleak.errors import EbleakError
+from ebleak.formats.maps import read_mask
+from ebleak.formats.obsmat import ObservationMatrix
+from ebleak.formats.outputs import check_output
+from ebleak.formats.purification import Purification, read_purification, write_purification
+from ebleak.geometry.patch import Array
+from ebleak.geometry.stokes import as_weights, nside_of
+from ebleak.methods.config import MethodTables
+from ebleak.methods.table import find_method
+from ebleak.warning import warn
+
+# The method whose solve is kept in a file.
+STORED = "matrix"
+# Options that stand for the setting of that name in any method that has it.
+SHARED_SETTINGS = ("regulariser", "eigenvalue_min")
+# The first words of the options with which a template is made, and of all that concern one.
+OF_SATELLITE = ("satellite", "no_wiener", "lmax")
+OF_TEMPLATE = (*OF_SATELLITE, "observed_template", "template_units", "sim_templates")
+
+
+def refuse_foreign_options(arguments: argparse.Namespace, name: str) -> None:
+    """Refuse the options that belong to other methods."""
+    method = find_method(name)
+    unused = [key for key in SHARED_SETTINGS if key not in method.Settings.model_fields]
+    unused += ["apodisation"] if "hits" in method.needs else ["hits"]
+    if "depth" not in method.needs:
+        unused += ["depth", "lensing"]
+    if method.section != "resolvent":
+        unused.append("resolvent")
+    if name != STORED:
+        unused.append("purification")
+    if not method.templates:
+        unused += OF_TEMPLATE
+    elif method.templates == 1:
+        unused += ["observed_template2", "sim_templates2"]
+    refuse_unused(arguments, tuple(unused), f"on --method {name}")
+    for assignment in arguments.set:
+        if not method.section or assignment.partition(".")[0].strip() != method.section:
+            raise EbleakError(
+                f"--set {assignment} would have no effect on --method {name}. Leave that out."
+            )
+
+
+def _settings(arguments: argparse.Namespace, name: str) -> dict[str, Any]:
+    """Return the settings that the options give."""
+    section = find_method(name).section
+    own = {
+        key.removeprefix("resolvent_"): value
+        for key, value in given(arguments).items()
+        if key.startswith("resolvent_") or key in SHARED_SETTINGS
+    }
+    if arguments.set:
+        tables: dict[str, Any] = {section: {}}
+        for assignment in arguments.set:
+            override(MethodTables, tables, assignment)
+        validated(MethodTables, tables, "--set")
+        own |= tables[section]
+    return own
+
+
+def method_window(inputs: Inputs, name: str, observed: Array, coord: str | None) -> Array:
+    """Return the weights of a method on these pixels: the hits, or else the taper."""
+    arguments = inputs.arguments
+    if "hits" not in find_method(name).needs:
+        return inputs.window(observed, coord)
+    if not arguments.hits:
+        raise EbleakError(f"--method {name} weights each pixel by its noise. Give --hits FILE.")
+
+    def read(path: Any, what: str) -> Array:
+        weights = read_mask(path, coord=coord)
+        return as_weights(weights, what, nside=nside_of(observed), like="the map")
+
+    if arguments.mask:
+        observed = observed & (read(arguments.mask, "the mask") > 0)
+    if not observed.any():
+        raise EbleakError("the mask has no pixel that the map observes. Check their frames.")
+    hits = read(arguments.hits, "the hit map") * observed
+    cure = "Give the hits of this map, or a --mask that leaves the rest out"
+    check_cover(hits[observed] > 0, "the hit map", cure=cure, otherwise="are left out")
+    return hits
+
+
+def _purifier(
+    inputs: Inputs, name: str, matrix: ObservationMatrix, window: Array, **stored: Any
+) -> Purifier:
+    """Return a method's purifier, with any settings that a map's header has `stored`."""
+    arguments, options = inputs.arguments, dict[str, Any]()
+    if "depth" in find_method(name).needs:
+        if arguments.depth_uk_arcmin is None:
+            raise EbleakError(f"--method {name} needs the map's noise. Give --depth-uk-arcmin.")
+        if arguments.lensing is None:
+            warn("taking all of the lensing to be in the map. Give --lensing to say what is left.")
+        options = {
+            "depth_uk_arcmin": arguments.depth_uk_arcmin,
+            "lensing": 1.0 if arguments.lensing is None else arguments.lensing,
+            "fwhm_arcmin": arguments.map_fwhm_arcmin or 0.0,
+            "pixel_window": arguments.pixel_window,
+        }
+    purifier = Purifier(name, matrix, window, **options, **(stored | _settings(arguments, name)))
+    inputs.resolved |= purifier.settings
+    return purifier
+
+
+def _stored_modes(inputs: Inputs, purifier: Purifier, size: int) -> Purification:
+    """Return the stored purification, solving first if it is not there."""
+    arguments = inputs.arguments
+    path = arguments.purification or arguments.out.with_name(f"purification-{purifier.key}.h5")
+    inputs.resolved["purification"] = path
+    if path.exists():
+        if (stored := read_purification(path)).key == purifier.key:
+            print(f"reusing the purification {path}")
+            return stored
+        if not arguments.overwrite:
+            raise EbleakError(
+                f"the purification {path} was solved for another matrix, mask, coverage or "
+                "setting. Choose another --purification, or give --overwrite."
+            )
+    if path.resolve() == arguments.out.resolve():
+        raise EbleakError("--purification and --out are the same file. Give two names.")
+    check_output(path, overwrite=arguments.overwrite)
+    print(f"solving for the pure-B modes of {size} map values", flush=True)
+    solved = solved_modes(purifier)
+    write_purification(path, solved, overwrite=arguments.overwrite, record=inputs.record())
+    print(f"stored {len(solved.modes)} modes in {path}")
+    return solved
+
+
+def make_purification(
+    inputs: Inputs, name: str, matrix: ObservationMatrix, window: Array, **stored: Any
+) -> Purification | Purifier:
+    """Return what `purify_map` takes for a method."""
+    purifier = _purifier(inputs, name, matrix, window, **stored)
+    if name == STORED:
+        return _stored_modes(inputs, purifier, matrix.patch.size)
+    print(f"setting up the method {name} for {matrix.patch.size} map values", flush=True)
+    return purifier

@@ -1,0 +1,128 @@
+"""Turn the options of a satellite into templates, unobserved or observed."""
+
+from pathlib import Path
+
+from ebleak.analysis.satellite import make_template, noise_from_halves, template_lmax
+from ebleak.commands.inputs import Inputs
+from ebleak.commands.options import SPELLINGS
+from ebleak.config.satellites import PRESETS
+from ebleak.errors import EbleakError
+from ebleak.formats.maps import SkyMap, check_frames, load_map, read_mask
+from ebleak.formats.obsmat import ObservationMatrix
+from ebleak.formats.spectrum import read_spectra
+from ebleak.geometry.patch import Array
+from ebleak.geometry.stokes import as_qu, as_weights
+from ebleak.warning import warn
+
+NOISE_COLUMNS = {1: ["EE"], 2: ["TT", "EE"], 3: ["TT", "EE", "BB"]}
+
+
+class Templates:
+    """The templates of one command."""
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs, self._arguments = inputs, inputs.arguments
+        self._satellite_grid: tuple[int, str | None] | None = None
+
+    def _satellite(self, path: Path, what: str) -> SkyMap:
+        """Read the satellite map or a half of it. All must share one Nside and frame."""
+        sky = self._inputs.read(path, what, "satellite")
+        nside, coord = self._satellite_grid = self._satellite_grid or (sky.nside, sky.coord)
+        check_frames(sky.coord, coord, (f"the {what} {path}", "the first half-mission map"))
+        as_qu(sky.qu, f"the {what} {path}", nside=nside, like="the first half-mission map")
+        return sky
+
+    def _satellite_mask(self, coord: str | None) -> Array | None:
+        path = self._arguments.satellite_mask
+        return read_mask(path, coord=coord) if path else None
+
+    def _noise(self, nside: int) -> str | dict[str, Array] | None:
+        arguments = self._arguments
+        if arguments.no_wiener:
+            return None
+        if paths := arguments.satellite_halves:
+            first, second = (self._satellite(path, "half-mission map") for path in paths)
+            lmax = template_lmax(nside, first.nside, arguments.lmax)
+            mask = self._satellite_mask(first.coord)
+            return noise_from_halves(first.values, second.values, mask=mask, lmax=lmax)
+        name = arguments.satellite_noise
+        if name is None:
+            warn("taking the satellite's noise to be Planck's. Give --satellite-noise to choose.")
+            name = self._inputs.resolved["satellite_noise"] = "planck"
+        if name.lower() in PRESETS:
+            return name.lower()
+        if not Path(name).exists():
+            raise EbleakError(
+                f"--satellite-noise {name} is neither a preset ({', '.join(PRESETS)}) nor a file. "
+                "Check the name."
+            )
+        return read_spectra(Path(name), "noise spectrum", NOISE_COLUMNS)
+
+    def unobserved(
+        self, nside: int, coord: str, patch: Array | None, half: Path | None = None
+    ) -> SkyMap:
+        """Return the E-only map of --satellite, or with no Wiener filter that of a `half`."""
+        arguments = self._arguments
+        beams = (arguments.satellite_fwhm_arcmin, arguments.map_fwhm_arcmin)
+        if beams.count(None) == 1:
+            raise EbleakError(
+                "only one beam is given. Give both --satellite-fwhm-arcmin and --map-fwhm-arcmin; "
+                "0 is no beam."
+            )
+        # First the noise, so that the halves leave memory before the map comes.
+        noise = None if half else self._noise(nside)
+        satellite = self._satellite(half or arguments.satellite, "satellite map")
+        frame = self._inputs.frame(satellite.coord, "satellite")
+        if None in beams and noise is not None:
+            warn(
+                "no beams are given, so both maps are taken to have the same, and the Wiener "
+                "filter ignores it. Give --satellite-fwhm-arcmin and --map-fwhm-arcmin."
+            )
+        lmax = self._inputs.resolved["lmax"] = template_lmax(nside, satellite.nside, arguments.lmax)
+        qu = make_template(
+            satellite.values,
+            nside,
+            noise=noise,
+            mask=self._satellite_mask(frame),
+            patch=patch,
+            satellite_coord=frame,
+            map_coord=coord,
+            satellite_fwhm_arcmin=beams[0] or 0.0,
+            map_fwhm_arcmin=beams[1] or 0.0,
+            pixel_window=arguments.pixel_window,
+            lmax=lmax,
+        )
+        return SkyMap(qu, coord, satellite.units)
+
+    def kept_pixels(self, sky: SkyMap, matrix: ObservationMatrix) -> Array:
+        """Return the pixels that the map, the matrix and any --mask all have."""
+        kept = matrix.footprint & sky.qu.any(axis=0)
+        if self._arguments.mask:
+            mask = read_mask(self._arguments.mask, coord=sky.coord)
+            kept &= as_weights(mask, "the mask", nside=sky.nside, like="the map") > 0
+        return kept
+
+    def through(self, matrix: ObservationMatrix, sky: SkyMap, half: Path | None = None) -> Array:
+        """Return `unobserved` for a map, observed by its matrix."""
+        coord, kept = self._inputs.frame(sky.coord, "map"), self.kept_pixels(sky, matrix)
+        return matrix.observe(self.unobserved(sky.nside, coord, kept, half).qu)
+
+    def read_observed(self, path: Path, sky: SkyMap) -> Array:
+        """Return a template that the user's pipeline has observed, as it did the map."""
+        arguments = self._arguments
+        # The same pipeline wrote both files, so what was said of the map fills this header's gaps.
+        template = load_map(
+            path,
+            "observed template",
+            "--map",
+            units=arguments.template_units,
+            defaults={name: getattr(arguments, f"map_{name}") for name in SPELLINGS},
+            columns=arguments.map_columns,
+        )
+        check_frames(sky.coord, template.coord, ("the map", "the observed template"))
+        if template.notes.get("EBMETHOD") == "unobserved" and template.qu.any(axis=0).all():
+            raise EbleakError(
+                f"{path} is as `ebleak template` wrote it. Send it through the pipeline that made "
+                "the map, and give the result."
+            )
+        return as_qu(template.qu, "the observed template", nside=sky.nside, like="the map")

@@ -1,0 +1,97 @@
+"""The size of a study, estimated from its schedule's geometry before anything is simulated."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import healpy as hp
+import numpy as np
+import scipy.spatial
+
+from ebleak.config.schema import Config
+from ebleak.geometry.patch import Array
+
+if TYPE_CHECKING:
+    from ebleak.ground.schedule import GroundSchedule
+
+GRID_NSIDE = 64
+J2000_UNIX = 946728000.0
+SIDEREAL_DEG_PER_S = 360.98564736629 / 86400
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """What the cost of a study scales with.
+
+    Attributes
+    ----------
+    scans, hours
+        Of the schedule.
+    samples, fourier_samples
+        Of all streams together: as they are, and padded to the powers of 2 of TOAST's noise.
+    values, rings
+        The length of a map, and the HEALPix rings that the patch crosses.
+    entries
+        The numbers stored in the factor A of the observation matrix.
+    """
+
+    scans: int
+    hours: float
+    samples: float
+    fourier_samples: float
+    values: int
+    rings: int
+    entries: float
+
+
+def _boresight(scan: Any, latitude: float, longitude: float, throw_deg: float) -> Array:
+    """Return unit vectors on a grid of time and azimuth, with no precession or refraction."""
+    start, stop = scan.start.timestamp(), scan.stop.timestamp()
+    times = np.linspace(start, stop, 2 + int((stop - start) / 240))[:, None]
+    az = np.radians(scan.az_min.value + np.linspace(0, throw_deg, 2 + int(throw_deg)))
+    el, lat = np.radians(scan.el.value), np.radians(latitude)
+    dec = np.arcsin(np.sin(el) * np.sin(lat) + np.cos(el) * np.cos(lat) * np.cos(az))
+    north = np.sin(el) * np.cos(lat) - np.cos(el) * np.sin(lat) * np.cos(az)
+    hour_angle = np.degrees(np.arctan2(-np.cos(el) * np.sin(az), north))
+    ra = 280.46062 + SIDEREAL_DEG_PER_S * (times - J2000_UNIX) + longitude - hour_angle
+    return hp.ang2vec(ra.ravel(), np.tile(np.degrees(dec), len(times)), lonlat=True)
+
+
+def estimate_sizes(config: Config, schedule: "GroundSchedule") -> Sizes:
+    """Return a study's sizes. The focal plane is taken as a filled disc."""
+    instrument, filters, nside = config.instrument, config.filters, config.sky.nside
+    streams, pixel_deg = 2 * instrument.pixels, np.degrees(hp.nside2resol(nside))
+    site = (schedule.site_lat.value, schedule.site_lon.value)
+    seconds, padded, entries, sights = 0.0, 0.0, 0.0, []
+    for scan in schedule.scans:
+        duration = (scan.stop - scan.start).total_seconds()
+        throw = (scan.az_max - scan.az_min).value % 360
+        sight = _boresight(scan, *site, throw)
+        sights.append(hp.vec2pix(2 * GRID_NSIDE, *sight.T))
+        samples = duration * instrument.sample_rate_hz
+        seconds += duration
+        padded += 2 ** math.ceil(math.log2(samples + 1))
+
+        # A stream's templates hold Q and U of every pixel that their span of the scan crosses.
+        length = throw * math.cos(math.radians(scan.el.value))
+        subscans = duration / (length / instrument.scan_rate_deg_s + 2)
+        drift = 0.6 * SIDEREAL_DEG_PER_S * duration / pixel_deg
+        crossed = 1.3 * length / pixel_deg
+        entries += 2 * (filters.poly_order + 1) * subscans * crossed * (1 + 4 * drift / subscans)
+        ground = max(0, filters.ground_order - filters.poly_order)
+        entries += 2 * ground * min(samples, crossed * (1 + drift))
+
+    centres = np.transpose(hp.pix2vec(2 * GRID_NSIDE, np.unique(np.concatenate(sights))))
+    grid = np.transpose(hp.pix2vec(GRID_NSIDE, np.arange(12 * GRID_NSIDE**2)))
+    radius = np.radians(max(0.45 * instrument.width_deg * (instrument.pixels > 1), 0.7))
+    seen = np.isfinite(scipy.spatial.KDTree(centres).query(grid, distance_upper_bound=radius)[0])
+    samples = streams * seconds * instrument.sample_rate_hz
+    return Sizes(
+        scans=len(schedule.scans),
+        hours=seconds / 3600,
+        samples=samples,
+        fourier_samples=streams * padded,
+        values=2 * int(min(seen.mean() * 12 * nside**2, samples / 2)),
+        rings=np.unique(grid[seen, 2]).size * nside // GRID_NSIDE,
+        entries=streams * entries,
+    )

@@ -1,0 +1,1 @@
+"""The algebra on observed covariances that several methods share."""

@@ -1,0 +1,92 @@
+"""The resolvent's preconditioner: a dense coarse level that holds the brightest E modes.
+
+With C = G G^T cut off at a multipole L, and V orthonormal amplitudes that span what the patch
+sees of it, U = Z R G V has U U^T <= Z R C_E R^T Z. The preconditioner is U U^T + t I, inverted by
+Woodbury's identity, with t near the largest eigenvalue left out. That lowers the condition number
+from C_l at the lowest multipole that the filters pass, over sigma^2, to C_L over sigma^2.
+"""
+
+from collections.abc import Callable
+
+import healpy as hp
+import numpy as np
+import scipy.linalg
+
+from ebleak.geometry.patch import Array, Patch
+from ebleak.ground.operator import Operator
+from ebleak.parallel.blocks import Comm, apply_summed, chunks, share, total, transpose
+from ebleak.sky.covariance import purification_spectrum
+from ebleak.sky.root import CovarianceRoot
+
+MODES_PER_STEP = 32
+# Modes per fsky L^2, and t as a share of C_L: the values that took the fewest iterations.
+DENSITY, LEVEL = 0.85, 0.2
+
+
+def _coarsened(patch: Patch, window: Array, lmax: int) -> tuple[Patch, Array]:
+    """Return the patch and window on the coarsest pixels that resolve lmax."""
+    nside = min(patch.nside, 2 ** int(np.ceil(np.log2(lmax / 2))))
+    parents = hp.vec2pix(nside, *hp.pix2vec(patch.nside, patch.pixels))
+    pixels, index = np.unique(parents, return_inverse=True)
+    return Patch(nside, pixels), np.bincount(index, window)
+
+
+def _amplitudes(patch: Patch, window: Array, spectrum: Array, count: int, comm: Comm) -> Array:
+    """Return this rank's rows of V^T, from the low multipoles of white maps under the window."""
+    patch, window = _coarsened(patch, window, spectrum.size - 1)
+    root, own = CovarianceRoot(patch, spectrum), share(count, comm)
+    rows = np.empty((len(own), root.size))
+    for row, number in zip(rows, own, strict=True):
+        white = np.random.default_rng([2, number]).standard_normal((1, patch.size))
+        row[:] = root.apply_transpose(np.repeat(window, 2) * white)
+    rows = transpose(rows, comm)
+    gram = total(rows.T @ rows, comm)
+    # Where the patch has fewer modes than were drawn, this shortens the spare vectors to nothing.
+    gram[np.diag_indices(count)] += 1e-12 * np.trace(gram)
+    factor = scipy.linalg.cholesky(gram, lower=True, overwrite_a=True)
+    rows = scipy.linalg.solve_triangular(factor, rows.T, lower=True, overwrite_b=True).T
+    return transpose(rows, comm)
+
+
+class CoarseLevel:
+    """Holds `count` modes in single precision, each rank a share of their pixels. Collective."""
+
+    def __init__(
+        self,
+        operator: Operator,
+        patch: Patch,
+        window: Array,
+        comm: Comm,
+        *,
+        count: int,
+        shift: float,
+        progress: Callable[[float], None],
+    ) -> None:
+        seen = np.count_nonzero(window) / (12 * patch.nside**2)
+        lmax = int(np.clip(np.sqrt(count / (DENSITY * seen)), 4, patch.lmax))
+        spectrum = purification_spectrum(lmax)
+        amplitudes = _amplitudes(patch, window, spectrum, count, comm)
+        root, mine = CovarianceRoot(patch, spectrum), share(patch.size, comm)
+        self._comm, self._mine = comm, slice(mine.start, mine.stop)
+        self._modes, filled = np.empty((count, len(mine)), np.float32), 0
+        for part in chunks(max(comm.allgather(len(amplitudes))), MODES_PER_STEP):
+            observed = np.repeat(window, 2) * operator.apply(root.apply(amplitudes[part]))
+            pieces = transpose(observed, comm).T
+            self._modes[filled : filled + len(pieces)] = pieces
+            filled += len(pieces)
+            progress(filled / count)
+        gram = total((self._modes @ self._modes.T).astype(float), comm)
+        level = shift + LEVEL * spectrum[-1] / patch.pixel_area * window.max() ** 2
+        # The floor keeps the result positive definite, whatever single precision has rounded.
+        gram[np.diag_indices(count)] += max(level, 1e-4 * np.linalg.norm(gram, 1))
+        self._inverse = np.linalg.inv(gram)
+
+    def _term(self, maps: Array) -> Array:
+        overlaps = total(maps[:, self._mine].astype(np.float32) @ self._modes.T, self._comm)
+        result = np.zeros(maps.shape)
+        result[:, self._mine] = (overlaps @ self._inverse).astype(np.float32) @ self._modes
+        return result
+
+    def apply(self, maps: Array) -> Array:
+        """Return t (U U^T + t I)^-1 m for each of this rank's maps."""
+        return maps - apply_summed(self._term, maps, self._comm)

@@ -1,0 +1,229 @@
+"""The quadratic estimator, which reaches the Fisher bound: the B power of z = R^T C^-1 m.
+
+C = R S R^T + N is the map's covariance at r = 0. S holds the sky's E modes and lensing, and white
+timestream noise leaves N = v R H^-1, with H the relative hits and v the variance of the deepest
+pixel. With Z^2 = H,
+
+    z = R^T Z K^-1 Z m / v,     K = Z R S R^T Z / v + Z R Z^-1 + f I.
+
+The second term is symmetric only if the filters are one joint projection and the hits are theirs,
+so its symmetric part is taken. The floor f keeps K positive definite.
+
+A wrong depth, lensing or hit map costs precision and adds no bias, because the response is measured
+with the same weights.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic import Field
+
+from ebleak.config.schema import Section
+from ebleak.methods.base import Assumptions, Cost, Method, Work
+from ebleak.solvers.choice import choose_linear, dense_solve_gb
+
+if TYPE_CHECKING:
+    from ebleak.formats.products import Product
+    from ebleak.geometry.patch import Array
+    from ebleak.methods.algebra.covariance import Progress
+    from ebleak.parallel.resources import Resources
+    from ebleak.solvers.dense import DenseSolver
+    from ebleak.solvers.krylov import ConjugateGradients
+    from ebleak.spectra.estimator import Estimator
+
+TYPICAL_ITERATIONS = 1000
+
+
+class OptimalSettings(Section):
+    """The quadratic estimator. In a study it takes each case's own noise and lensing."""
+
+    noise_floor: float = Field(
+        0.01,
+        ge=1e-6,
+        le=1,
+        description="Noise, as a share of the white level, that every mode is taken to keep "
+        "however much the filters remove.",
+    )
+    solver: Literal["auto", "dense", "iterative"] = Field(
+        "auto", description="`auto` is `dense` where that fits in memory. `iterative` is slow."
+    )
+    tolerance: float = Field(
+        1e-5, ge=1e-12, le=1e-2, description="The relative residual at which `iterative` stops."
+    )
+    max_iterations: int = Field(
+        10000, ge=1, le=10**6, description="A solve that needs more is an error."
+    )
+
+
+class Optimal(Method):
+    """Weights the map by the inverse of its whole covariance."""
+
+    title, colour = "Optimal", "#000000"
+    section, Settings = "optimal", OptimalSettings
+    needs = ("matrix", "hits", "depth")
+    kind = "purified"
+    leaves_map = False
+    solver_title = "Optimal estimator"
+    assumptions: Assumptions
+
+    @classmethod
+    def solver(cls, settings: Any, size: int, job: Resources, *, paired: bool = True) -> str:
+        subject = "optimal estimator"
+        return choose_linear(
+            settings.solver, size, iterative_gb=0, memory_gb=job.free_gb, subject=subject
+        )
+
+    @classmethod
+    def cost(cls, settings: Any, work: Work, job: Resources) -> Cost:
+        n = work.size
+        if cls.solver(settings, n, job) == "iterative":
+            return Cost(TYPICAL_ITERATIONS * (2 * work.transform + 4 * work.observe))
+        factorise = 1.2e-11 * n**3 * job.nodes / (job.ranks * job.threads)
+        # Cases with the same lensing share the sky's part, and all share the noise's.
+        stages = {
+            ("covariance", "optimal"): (1.25 * n * work.observe + 1e-7 * n**2) / job.ranks,
+            ("optimal", ""): 1e-7 * n**2 + factorise,
+        }
+        spread = dense_solve_gb(n) / job.ranks
+        first = max(spread, dense_solve_gb(n) / 2)
+        return Cost(2e-10 * n**2 + work.observe, stages, first, spread)
+
+    @cached_property
+    def _chosen(self) -> str:
+        return self.solver(self.settings, self.survey.patch.size, self.survey.resources)
+
+    @cached_property
+    def _spectra(self) -> tuple[Array, Array]:
+        """The EE and BB of S."""
+        theory = self.survey.theory
+        return theory.ee, self.assumptions.lensing * theory.bb_lensing
+
+    @cached_property
+    def _z(self) -> Array:
+        return (self.window**0.5).repeat(2)
+
+    def inputs(self) -> object:
+        from ebleak.runs.keys import digest
+
+        tolerance = self.settings.tolerance if self._chosen == "iterative" else None
+        # The variance comes from a fit, whose last digits may differ between jobs.
+        variance, theory = f"{self.assumptions.variance_uk2:.8e}", self.survey.theory
+        spectra = digest(*self._spectra, theory.bb_tensor)
+        return self.survey.key("optimal", spectra, variance, self.settings.noise_floor, tolerance)
+
+    def _over_z(self, maps: Array) -> Array:
+        """Return Z^-1 m, and zero in the pixels that have no weight."""
+        import numpy as np
+
+        return np.divide(maps, self._z, out=np.zeros(maps.shape), where=self._z > 0)
+
+    def _noise(self, maps: Array) -> Array:
+        """Apply the symmetric part of Z R Z^-1."""
+        operator = self.survey.operator
+        forwards = self._z * operator.apply(self._over_z(maps))
+        return (forwards + self._over_z(operator.apply_transpose(self._z * maps))) / 2
+
+    def _floor(self) -> float:
+        """Return f. It is raised where the hits fit R so ill that the noise has negative modes."""
+        from ebleak.solvers.krylov import lowest_eigenvalue
+
+        lowest = lowest_eigenvalue(self._noise, self.survey.patch.size, self.survey.store.comm)
+        return self.settings.noise_floor + 1.5 * max(-lowest, 0)
+
+    def _dense(self, floor: float) -> DenseSolver:
+        import numpy as np
+
+        from ebleak.methods.algebra.covariance import observed_covariance, symmetric_part
+        from ebleak.runs.keys import digest
+        from ebleak.sky.covariance import SkyCovariance
+        from ebleak.solvers.dense import DenseSolver
+
+        survey, comm = self.survey, self.survey.store.comm
+
+        def of_sky(progress: Progress) -> tuple[Array, Product]:
+            sky, z = SkyCovariance(survey.patch, *self._spectra), self._z[::2]
+            return observed_covariance(sky, survey.bulk_operator, z, comm, progress=progress), {}
+
+        def of_noise(progress: Progress) -> tuple[Array, Product]:
+            operator = survey.bulk_operator
+
+            def filtered(maps: Array) -> Array:
+                return self._z * operator.apply(self._over_z(maps))
+
+            return symmetric_part(filtered, survey.patch.size, comm, progress=progress), {}
+
+        key = survey.key("covariance", "sky", digest(*self._spectra), label="sky")
+        sky = survey.store.matrix(key, of_sky)[0]
+        noise = survey.store.matrix(survey.key("covariance", "noise", label="noise"), of_noise)[0]
+
+        def system() -> Array:
+            matrix = sky.read("rows")
+            matrix /= self.assumptions.variance_uk2
+            for rows, piece in noise.pieces("rows"):
+                matrix[rows] += piece
+            matrix[np.diag_indices(len(matrix))] += floor
+            return matrix
+
+        return DenseSolver(system, comm, "Check the depth, or raise optimal.noise_floor.")
+
+    def _iterative(self, floor: float) -> ConjugateGradients:
+        import numpy as np
+
+        from ebleak.runs.progress import Heartbeat
+        from ebleak.sky.root import CovarianceRoot
+        from ebleak.solvers.krylov import ConjugateGradients
+
+        operator, sky = self.survey.operator, CovarianceRoot(self.survey.patch, *self._spectra)
+
+        def system(maps: Array) -> Array:
+            seen = operator.apply(sky.covariance(operator.apply_transpose(self._z * maps)))
+            return self._z * seen / self.assumptions.variance_uk2 + self._noise(maps) + floor * maps
+
+        return ConjugateGradients(
+            system,
+            np.asarray,
+            self.survey.store.comm,
+            self.settings.tolerance,
+            self.settings.max_iterations,
+            "the optimal estimator",
+            "Raise optimal.max_iterations or optimal.noise_floor, or use the resolvent.",
+            Heartbeat(self.title),
+        )
+
+    @cached_property
+    def system(self) -> DenseSolver | ConjugateGradients:
+        """The solver of K x = b. Nothing of it is stored but the two dense covariances."""
+        with self.survey.store.clock.stage("optimal", self._chosen):
+            floor = self._floor()
+            return self._dense(floor) if self._chosen == "dense" else self._iterative(floor)
+
+    def _inverse_covariance(self, maps: Array) -> Array:
+        return self._z * self.system.solve(self._z * maps) / self.assumptions.variance_uk2
+
+    def apply(self, maps: Array) -> Array:
+        return self.survey.operator.apply_transpose(self._inverse_covariance(maps))
+
+    def apply_transpose(self, maps: Array) -> Array:
+        return self._inverse_covariance(self.survey.operator.apply(maps))
+
+    def estimator(self, edges: Array) -> Estimator:
+        """Weight each multipole as the tensor spectrum does, and undo no mode coupling.
+
+        The scale is such that with no filter and no E mode the band powers would be about C_l.
+        """
+        import numpy as np
+
+        from ebleak.spectra.estimator import Estimator
+
+        patch, hits = self.survey.patch, self.window
+        estimator, variance = Estimator(patch, edges), self.assumptions.variance_uk2
+        lensing = self._spectra[1] / patch.pixel_area
+        squares = [np.sum((hits / (variance + hits * level)) ** 2) for level in lensing]
+        response = np.array(squares) * patch.pixel_area / (4 * np.pi)
+        tensor = np.maximum(self.survey.theory.bb_tensor, 1e-100)
+        weights = estimator.average * (2 * np.arange(patch.lmax + 1) + 1) * tensor
+        estimator.average = weights / (weights @ response)[:, None]
+        estimator.coupling = estimator.average * response
+        return estimator

@@ -1,0 +1,18 @@
+"""The two methods that leave the map alone, and differ only in the estimator."""
+
+from ebleak.methods.base import Method
+
+
+class KendrickSmith(Method):
+    """Kendrick Smith's pure estimator, which removes the leakage of the map's edge."""
+
+    title, colour = "KS only", "#D55E00"
+    leaves_map = False
+
+
+class Plain(Method):
+    """The standard pseudo-C_l estimator, with no purification."""
+
+    title = "No purification"
+    kind = "plain"
+    leaves_map = False

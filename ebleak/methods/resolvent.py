@@ -1,0 +1,211 @@
+"""Purification with no eigenvectors: m_pure = s (K + s I)^-1 Z m, with K = Z R C_E R^T Z.
+
+This is the windowed map less the observed image of its own Wiener-filtered E modes. Both ways of
+solving take the shift s from the same random probes of K, so they solve the same system.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+from pydantic import Field
+
+from ebleak.config.schema import Section
+from ebleak.methods.base import Cost, Method, Work
+from ebleak.solvers.choice import choose_linear, dense_solve_gb
+
+if TYPE_CHECKING:
+    from ebleak.geometry.patch import Array
+    from ebleak.methods.algebra.covariance import Progress
+    from ebleak.parallel.resources import Resources
+    from ebleak.solvers.dense import DenseSolver
+    from ebleak.solvers.krylov import ConjugateGradients, Linear
+
+PROBES = 8
+TYPICAL_ITERATIONS = 150
+
+
+class ResolventSettings(Section):
+    """Purification by one linear solve, with no eigenvectors."""
+
+    regulariser: float = Field(
+        1e-3,
+        ge=1e-10,
+        le=1,
+        description="As `matrix.regulariser`. For the same leakage and number of iterations, it "
+        "grows as Nside squared.",
+    )
+    solver: Literal["auto", "dense", "iterative"] = Field(
+        "auto", description="`auto` is `dense` where that fits in memory."
+    )
+    tolerance: float = Field(
+        1e-3, ge=1e-12, le=1e-2, description="The relative residual at which `iterative` stops."
+    )
+    max_iterations: int = Field(
+        1000, ge=1, le=10**6, description="A solve that needs more is an error."
+    )
+    coarse_modes: int = Field(
+        2000,
+        ge=0,
+        le=10000,
+        description="The E modes in the preconditioner. Each takes 4 bytes per value of a map.",
+    )
+
+
+def _coarse_modes(settings: ResolventSettings, size: int) -> int:
+    return min(settings.coarse_modes, size // 2)  # Three eighths of a map's values are E modes.
+
+
+def _iterative_gb(settings: ResolventSettings, size: int) -> float:
+    modes = _coarse_modes(settings, size)
+    # The amplitudes of a coarse mode cover the full sky, about 27 for each mode on a small patch.
+    return (4 * size * modes + 16 * 27 * modes**2) / 1e9
+
+
+def _summed_quadratic(covariance: Linear, size: int, numbers: range) -> float:
+    """Return these probes' part of Hutchinson's estimate of K's mean diagonal."""
+    import numpy as np
+
+    signs = [np.random.default_rng([3, number]).choice([-1.0, 1.0], size) for number in numbers]
+    probes = np.reshape(signs, (len(numbers), size))
+    return float(np.sum(probes * covariance(probes))) / (PROBES * size)
+
+
+class Resolvent(Method):
+    """Purifies by one linear solve, under the taper."""
+
+    title, colour = "Resolvent", "#CC79A7"
+    section, Settings = "resolvent", ResolventSettings
+    needs: ClassVar[tuple[str, ...]] = ("matrix",)
+    kind = "purified"
+    solver_title = "Resolvent"
+
+    @classmethod
+    def solver(cls, settings: Any, size: int, job: Resources, *, paired: bool = True) -> str:
+        need = _iterative_gb(settings, size) / job.nodes
+        return choose_linear(
+            settings.solver, size, iterative_gb=need, memory_gb=job.free_gb, subject="resolvent"
+        )
+
+    @classmethod
+    def cost(cls, settings: Any, work: Work, job: Resources) -> Cost:
+        n = work.size
+        if cls.solver(settings, n, job) == "dense":
+            factorise = 1.2e-11 * n**3 * job.nodes / (job.ranks * job.threads)
+            stages = {
+                ("covariance", "tapered"): (2 * n * work.observe + 2e-7 * n**2) / job.ranks,
+                ("resolvent", cls.title): 6e-8 * n**2 + factorise,
+            }
+            spread = dense_solve_gb(n) / job.ranks
+            return Cost(2e-10 * n**2, stages, max(spread, dense_solve_gb(n) / 2), spread)
+        modes, spread = _coarse_modes(settings, n), _iterative_gb(settings, n) / job.ranks
+        set_up = modes * (work.observe + 2e-7 * n + 2e-11 * modes * n + 3e-6 * modes) / job.ranks
+        solve = TYPICAL_ITERATIONS * 2 * (work.transform + work.observe)
+        return Cost(solve, {("resolvent", cls.title): set_up}, spread, spread)
+
+    @cached_property
+    def _chosen(self) -> str:
+        return self.solver(self.settings, self.survey.patch.size, self.survey.resources)
+
+    @cached_property
+    def _z(self) -> Array:
+        """The diagonal of Z, one value per pixel."""
+        return self.window
+
+    def defining_settings(self) -> dict[str, Any]:
+        return {"regulariser": self.settings.regulariser}
+
+    def inputs(self) -> object:
+        tolerance = self.settings.tolerance if self._chosen == "iterative" else None
+        return self.survey.key(type(self).__name__, self.settings.regulariser, tolerance)
+
+    def _dense(self) -> DenseSolver:
+        import numpy as np
+
+        from ebleak.methods.algebra.covariance import tapered_covariance
+        from ebleak.solvers.dense import DenseSolver
+
+        stored, taper = tapered_covariance(self.survey, "E"), self.survey.window
+        # The stored covariance serves every Z, since no Z reaches beyond the taper.
+        change = np.divide(self._z, taper, out=np.zeros(taper.size), where=taper > 0).repeat(2)
+
+        def system() -> Array:
+            matrix = stored.read("rows")
+            matrix *= change
+            matrix *= change[:, None]
+            scale = _summed_quadratic(lambda probes: probes @ matrix, len(matrix), range(PROBES))
+            matrix /= self.settings.regulariser * scale
+            matrix[np.diag_indices(len(matrix))] += 1
+            return matrix
+
+        return DenseSolver(system, self.survey.store.comm, "Raise the regulariser.")
+
+    def _iterative(self, progress: Progress) -> ConjugateGradients:
+        import numpy as np
+
+        from ebleak.methods.algebra.coarse import CoarseLevel
+        from ebleak.parallel.blocks import share
+        from ebleak.runs.progress import Heartbeat
+        from ebleak.sky.covariance import purification_spectrum
+        from ebleak.sky.root import CovarianceRoot
+        from ebleak.solvers.krylov import ConjugateGradients
+
+        survey, settings, weights = self.survey, self.settings, self._z.repeat(2)
+        patch, operator, comm = survey.patch, survey.operator, survey.store.comm
+        sky = CovarianceRoot(patch, purification_spectrum(patch.lmax))
+
+        def covariance(maps: Array) -> Array:
+            return weights * operator.apply(
+                sky.covariance(operator.apply_transpose(weights * maps))
+            )
+
+        scale = comm.allreduce(_summed_quadratic(covariance, patch.size, share(PROBES, comm)))
+        shift = settings.regulariser * scale
+        preconditioner: Linear = np.asarray
+        if count := _coarse_modes(settings, patch.size):
+            preconditioner = CoarseLevel(
+                operator, patch, self._z, comm, count=count, shift=shift, progress=progress
+            ).apply
+        return ConjugateGradients(
+            lambda maps: maps + covariance(maps) / shift,
+            preconditioner,
+            comm,
+            settings.tolerance,
+            settings.max_iterations,
+            "the resolvent",
+            "Allow more iterations, or raise the regulariser or the number of coarse modes.",
+            Heartbeat(self.title),
+        )
+
+    @cached_property
+    def system(self) -> DenseSolver | ConjugateGradients:
+        """The solver of (K / s + I) x = b. Nothing of it is stored but the dense covariance."""
+        label = f"{self.title}, {self._chosen}"
+        with self.survey.store.clock.stage("resolvent", label) as progress:
+            return self._dense() if self._chosen == "dense" else self._iterative(progress)
+
+    def apply(self, maps: Array) -> Array:
+        return self.system.solve(self._z.repeat(2) * maps)
+
+    def apply_transpose(self, maps: Array) -> Array:
+        return self._z.repeat(2) * self.system.solve(maps)
+
+
+class WeightedResolvent(Resolvent):
+    """The resolvent with the hits in place of a taper."""
+
+    # Z is the root of the hits, which whitens the noise, and the result is multiplied by Z again.
+    # That is the inverse-variance weighting of a noise-dominated map whose E modes are
+    # marginalised. It needs no taper, since no E mode is left to leak at the edge.
+    title, colour = "Resolvent, weighted", "#332288"
+    needs = ("matrix", "hits")
+
+    @cached_property
+    def _z(self) -> Array:
+        return self.window**0.5
+
+    def apply(self, maps: Array) -> Array:
+        return self._z.repeat(2) * super().apply(maps)
+
+    apply_transpose = apply

@@ -1,0 +1,101 @@
+"""The job's log, the time of each stage, and progress on long ones."""
+
+import contextlib
+import logging
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from tqdm import tqdm
+
+log = logging.getLogger("ebleak")
+log.addHandler(logging.NullHandler())  # Only rank 0 gets handlers that print.
+SECONDS_BETWEEN_LINES = 15.0
+SILENT_SECONDS = 60.0
+
+
+@contextlib.contextmanager
+def logging_to(path: Path) -> Iterator[None]:
+    """Send this rank's log to standard output and to the end of a file."""
+    handlers: list[logging.Handler] = [
+        logging.StreamHandler(sys.stdout),
+        logging.FileHandler(path, encoding="utf-8"),
+    ]
+    handlers[1].setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    logging.raiseExceptions = False  # A full disk is reported by the next product, not per line.
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    for handler in handlers:
+        log.addHandler(handler)
+    try:
+        yield
+    finally:
+        for handler in handlers:
+            log.removeHandler(handler)
+            with contextlib.suppress(OSError):
+                handler.close()
+
+
+def on_terminal() -> bool:
+    """Say whether a person is watching. mpirun hides that from its ranks, so we ask mpirun."""
+    if "OMPI_COMM_WORLD_RANK" not in os.environ:
+        return sys.stderr.isatty()
+    with contextlib.suppress(OSError):
+        target = Path(f"/proc/{os.getppid()}/fd/2").readlink()
+        return str(target).startswith(("/dev/pts/", "/dev/tty"))
+    return False
+
+
+class Clock:
+    """Times stages. A stage that another one sets off is counted once, under its own name."""
+
+    def __init__(self, *, speaks: bool) -> None:
+        self.seconds: dict[str, float] = {}
+        self._speaks = speaks
+
+    @contextlib.contextmanager
+    def stage(self, name: str, label: str = "") -> Iterator[Callable[[float], None]]:
+        """Time a block under `name`, and yield a function that takes the share of it done."""
+        title = f"{name} ({label})" if label else name
+        begun, counted = time.monotonic(), sum(self.seconds.values())
+        last_line, bar = begun, None
+
+        def elapsed() -> float:
+            return time.monotonic() - begun - (sum(self.seconds.values()) - counted)
+
+        def progress(done: float) -> None:
+            nonlocal last_line, bar
+            if not self._speaks or not 0 < done < 1:
+                return
+            left = tqdm.format_interval(elapsed() * (1 - done) / done)
+            if on_terminal():
+                if bar is None:
+                    bar = tqdm(total=1, leave=False, bar_format="{l_bar}{bar:30}|{postfix}")
+                bar.n, bar.desc = done, title
+                bar.set_postfix_str(f"{left} left")
+            elif time.monotonic() - last_line >= SECONDS_BETWEEN_LINES:
+                last_line = time.monotonic()
+                log.info("%s: %.0f%%, %s left", title, 100 * done, left)
+
+        try:
+            yield progress
+        finally:
+            if bar is not None:
+                bar.close()
+        spent = elapsed()
+        self.seconds[name] = self.seconds.get(name, 0.0) + spent
+        log.info("%s: done in %.1f s", title, spent)
+
+
+class Heartbeat:
+    """Logs the iteration of a solve now and then, since a block of maps can take half an hour."""
+
+    def __init__(self, title: str) -> None:
+        self._title, self._last_line = title, time.monotonic()
+
+    def __call__(self, iteration: int) -> None:
+        if iteration and time.monotonic() - self._last_line > SILENT_SECONDS:
+            self._last_line = time.monotonic()
+            log.info("%s: solving a block of maps, at iteration %d", self._title, iteration)

@@ -1,1 +1,0 @@
-"""The E/B separation methods."""

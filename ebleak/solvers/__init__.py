@@ -1,0 +1,1 @@
+"""Eigensolvers, Cholesky factors and conjugate gradients. They know no physics."""

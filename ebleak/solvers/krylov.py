@@ -1,0 +1,110 @@
+"""Conjugate gradients for a block of right-hand sides, by PETSc's KSP on a shell matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ebleak.errors import ConvergenceError
+from ebleak.geometry.patch import Array
+from ebleak.parallel.blocks import Comm, chunks
+
+# A collective linear map on this rank's rows, of which it may have none.
+Linear = Callable[[Array], Array]
+VALUES_PER_RANK = 2**22
+
+
+class _Shell:
+    """Shows PETSc a map on blocks as a matrix, or a preconditioner, on the stacked rows."""
+
+    def __init__(self, function: Linear, width: int) -> None:
+        self._function, self._width = function, width
+
+    def mult(self, _: Any, source: Any, target: Any) -> None:
+        rows = source.getArray(readonly=True).reshape(-1, self._width)
+        target.getArray()[:] = self._function(rows).ravel()
+
+    apply = mult
+
+
+@dataclass
+class ConjugateGradients:
+    """Solves A x = b for a symmetric, positive definite `matrix` and `preconditioner`.
+
+    The rows of all ranks are scaled to unit length and solved as one vector, so that each
+    iteration applies A to a whole block. The solve ends when the root mean square of their
+    residuals is under `tolerance`. If it does not, the error names `subject` and gives `cure`.
+
+    Attributes
+    ----------
+    monitor
+        Is called at each iteration, with its number.
+    iterations
+        The most that any block has taken.
+    """
+
+    matrix: Linear
+    preconditioner: Linear
+    comm: Comm
+    tolerance: float
+    max_iterations: int
+    subject: str
+    cure: str
+    monitor: Callable[[int], None] = lambda iteration: None
+    iterations: int = 0
+
+    def _solve_block(self, rows: Array) -> Array:
+        from ebleak.parallel.petsc import PETSc
+
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        sizes, width = (rows.size, None), rows.shape[1]
+        shell = PETSc.Mat().createPython((sizes, sizes), _Shell(self.matrix, width), self.comm)
+        shell.setUp()
+        solution, right = shell.createVecs()
+        right.getArray()[:] = (rows / np.where(lengths > 0, lengths, 1)).ravel()
+        solver = PETSc.KSP().create(self.comm)
+        solver.setOperators(shell)
+        solver.setType("cg")
+        solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        # The residual of an ill-conditioned system may grow a long way before it falls.
+        solver.setTolerances(rtol=self.tolerance, divtol=1e30, max_it=self.max_iterations)
+        solver.getPC().setType("python")
+        solver.getPC().setPythonContext(_Shell(self.preconditioner, width))
+        solver.setMonitor(lambda _, iteration, __: self.monitor(iteration))
+        try:
+            solver.solve(right, solution)
+            steps = solver.getIterationNumber()
+            if solver.getConvergedReason() <= 0:
+                raise ConvergenceError(
+                    f"{self.subject} did not converge: after {steps} iterations its residual is "
+                    f"{solver.getResidualNorm() / right.norm():.1e}, where {self.tolerance:g} is "
+                    f"asked. {self.cure}"
+                )
+            self.iterations = max(self.iterations, steps)
+            return lengths * solution.getArray().reshape(rows.shape)
+        finally:
+            for item in (solver, shell, solution, right):
+                item.destroy()
+
+    def solve(self, rows: Array) -> Array:
+        """Return x for each of this rank's rows b. Collective."""
+        # PETSc counts the values of all ranks together in 32 bits.
+        height = max(1, min(VALUES_PER_RANK, 2**30 // self.comm.size) // rows.shape[1])
+        result = np.empty(rows.shape)
+        for part in chunks(max(self.comm.allgather(len(rows))), height):
+            result[part] = self._solve_block(rows[part])
+        return result
+
+
+def lowest_eigenvalue(matrix: Linear, size: int, comm: Comm, steps: int = 40) -> float:
+    """Estimate a symmetric matrix's lowest eigenvalue by Lanczos's steps. Collective."""
+    basis, images = np.zeros((2, min(steps, size), size))
+    vector = np.random.default_rng(4).standard_normal(size)
+    for step in range(len(basis)):
+        for _ in range(2):
+            vector = vector - vector @ basis.T @ basis
+        # If the space closes early, a vector of zeros adds an eigenvalue of 0.
+        basis[step] = vector / length if (length := np.linalg.norm(vector)) > 1e-9 else 0
+        images[step] = vector = comm.bcast(matrix(basis[step][None][: comm.rank == 0]))[0]
+    return float(comm.bcast(np.linalg.eigvalsh(basis @ images.T)[0]))

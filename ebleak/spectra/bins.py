@@ -1,0 +1,64 @@
+"""The bins that a user asks for, and the edges that the estimator needs around them."""
+
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ebleak.errors import EbleakError
+from ebleak.geometry.patch import Array
+from ebleak.warning import warn
+
+# The pure estimator's power below here is huge, so it gets a bin of its own where there is room.
+LOWEST = 8
+WIDTH = 16
+
+
+def even_bins(ell_min: int, ell_max: int, width: int) -> Array:
+    """Return the first and last multipole of each whole bin from `ell_min` to `ell_max`."""
+    if width < 1 or not 0 <= ell_min <= ell_max + 1 - width < 10**5:
+        raise EbleakError(
+            f"no bin of {width} multipoles fits from l = {ell_min} to {ell_max}. Change "
+            "--bin-width, --ell-min or --ell-max."
+        )
+    first = np.arange(ell_min, ell_max + 2 - width, width)
+    return np.stack([first, first + width - 1], axis=1)
+
+
+def usable_bins(bins: ArrayLike, lmax: int) -> Array:
+    """Return the bins that lie within lmax, checked, and begun at l = 2 or above."""
+    given = np.asarray(bins, dtype=float)
+    whole = given.ndim == 2 and given.shape[1] == 2 and np.all(given == np.round(given))
+    if not whole or np.any(given[:, 0] > given[:, 1]) or np.any(given[1:, 0] <= given[:-1, 1]):
+        raise EbleakError(
+            "the bins overlap, are out of order or are not whole multipoles. Give each its first "
+            "and last multipole: bin_high is inclusive."
+        )
+    kept = given[(given[:, 1] >= 2) & (given[:, 1] <= lmax)]
+    if not kept.size:
+        raise EbleakError(
+            f"no bin lies from l = 2 to {lmax}, which is 3 Nside - 1. Lower the bins."
+        )
+    if beyond := np.count_nonzero(given[:, 1] > lmax):
+        warn(f"{beyond} bin(s) reach beyond l = {lmax}, which is 3 Nside - 1, and are left out.")
+    return np.maximum(kept, 2).astype(int)
+
+
+def complete_edges(bins: Array, lmax: int) -> Array:
+    """Return edges from 2 to lmax + 1 that hold these bins, and fill each gap with more."""
+    edges = {2, lmax + 1, *bins[:, 0].tolist(), *(bins[:, 1] + 1).tolist()}
+    if bins[0, 0] >= LOWEST:
+        edges.add(LOWEST)
+    widths = bins[:, 1] + 1 - bins[:, 0]
+    for start, stop in pairwise(sorted(edges)):
+        if start not in bins[:, 0]:
+            count = max(1, (stop - start) // widths[np.abs(bins[:, 0] - start).argmin()])
+            edges.update(np.linspace(start, stop, count + 1).round().astype(int).tolist())
+    return np.array(sorted(edges))
+
+
+def band_average(edges: Array, lmax: int) -> Array:
+    """Return the matrix, shape (bins, lmax + 1), that averages over edges[b] <= l < edges[b+1]."""
+    ell = np.arange(lmax + 1)
+    inside = (edges[:-1, None] <= ell) & (ell < edges[1:, None])
+    return inside / inside.sum(axis=1, keepdims=True)

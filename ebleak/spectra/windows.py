@@ -1,0 +1,113 @@
+"""From a mask, or none, to the apodised window of a map."""
+
+import healpy as hp
+import numpy as np
+from scipy.spatial import KDTree
+
+from ebleak.errors import EbleakError
+from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.stokes import as_weights, nside_of
+from ebleak.warning import warn
+
+WIDEST_DEG = 10.0
+# A window this small a share of its peak is as good as zero.
+NEGLIGIBLE = 1e-3
+# A C2 taper that peaks below this never gets past its first half: the mask is all edge.
+LOWEST_PEAK = 0.5
+
+
+def apodise(patch: Patch, scale_deg: float) -> Array:
+    """Return the C2 window of a patch, one value per observed pixel."""
+    import pymaster as nmt
+
+    binary = patch.expand_scalar(np.ones(patch.pixels.size))
+    pixel_deg = np.degrees(hp.nside2resol(patch.nside))
+    if scale_deg < pixel_deg:
+        raise EbleakError(
+            f"an apodisation of {scale_deg:g} degrees is less than a pixel ({pixel_deg:.2g} "
+            "degrees). Use a scale of several pixels."
+        )
+    window = nmt.mask_apodization(binary, scale_deg, apotype="C2")[patch.pixels]
+    if window.max() < LOWEST_PEAK:
+        raise EbleakError(
+            f"an apodisation of {scale_deg:g} degrees erases the mask: the window peaks at "
+            f"{window.max():.2f}. Use a smaller apodisation or a larger patch. If the patch has "
+            "holes, lower Nside or observe it more densely."
+        )
+    return window
+
+
+def _rim(inside: Array) -> tuple[Array, Array]:
+    """Return the pixels of a region that touch its outside, and the outside pixels touched."""
+    pixels = np.flatnonzero(inside)
+    around = hp.get_all_neighbours(nside_of(inside), pixels)
+    outside = (around >= 0) & ~inside[around]
+    return pixels[outside.any(axis=0)], np.unique(around[outside])
+
+
+def default_apodisation_deg(inside: Array) -> float:
+    """Return 10 degrees, or less if under a tenth of the region lies that far from its edge."""
+    nside = nside_of(inside)
+    edge = KDTree(np.transpose(hp.pix2vec(nside, _rim(inside)[1])))
+    pixels = np.flatnonzero(inside)
+    chords, _ = edge.query(np.transpose(hp.pix2vec(nside, pixels[:: 1 + pixels.size // 20000])))
+    depth = np.degrees(2 * np.arcsin(np.quantile(chords, 0.9) / 2))
+    return round(float(max(min(depth, WIDEST_DEG), 1.3 * np.degrees(hp.nside2resol(nside)))), 2)
+
+
+def has_sharp_edge(window: Array) -> bool:
+    """Say whether a window drops to zero from near its peak along most of its edge."""
+    edge = window[_rim(window > 0)[0]]
+    return bool(edge.size and np.median(edge) > 0.9 * window.max())
+
+
+def window_and_scale(
+    observed: Array, mask: Array | None, apodisation_deg: float | None
+) -> tuple[Array, float]:
+    """Return the window of `make_window`, and the apodisation in degrees that was applied."""
+    seen = as_weights(observed, "the map's coverage") > 0
+    weights = seen.astype(float)
+    if mask is not None:
+        weights = as_weights(mask, "the mask", nside=nside_of(seen), like="the map")
+        weights /= max(weights.max(), 1.0)
+    if apodisation_deg is not None and not 0 <= apodisation_deg <= 90:
+        raise EbleakError(f"--apodisation-deg is {apodisation_deg:g}. Give 0 to 90 degrees.")
+    binary = bool(np.all((weights == 0) | (weights == weights.max())))
+    tapered = binary if apodisation_deg is None else apodisation_deg > 0
+    inside = seen & (weights > 0)
+    if not inside.any():
+        raise EbleakError(
+            "the mask has no pixel that the map observes. Check that they are in the same frame."
+        )
+    if stray := np.count_nonzero(weights[~seen] > NEGLIGIBLE * weights.max()):
+        if not tapered:
+            raise EbleakError(
+                f"the mask gives weight to {stray} pixels that the map does not observe, which "
+                "would cut it off sharply. Give a smaller mask, or --apodisation-deg to taper it."
+            )
+        warn(f"the mask has {stray} pixels that the map does not observe. They are left out.")
+    weights *= inside
+    if not tapered or inside.all():
+        return weights, 0.0
+    scale = apodisation_deg or default_apodisation_deg(inside)
+    patch = Patch(nside_of(inside), np.flatnonzero(inside))
+    return weights * patch.expand_scalar(apodise(patch, scale)), scale
+
+
+def make_window(
+    observed: Array, mask: Array | None = None, *, apodisation_deg: float | None = None
+) -> Array:
+    """Return the weights, shape (npix,), with which a map is purified or measured.
+
+    Parameters
+    ----------
+    observed
+        Not zero in the pixels that the map has, shape (npix,).
+    mask
+        A mask of zeros and ones is cut to those pixels and apodised. Any other is taken to be
+        apodised already. The default is every observed pixel.
+    apodisation_deg
+        The scale of the C2 taper, for any mask; 0 for none. The default is 10 degrees, or less
+        for a patch that is too small for that.
+    """
+    return window_and_scale(observed, mask, apodisation_deg)[0]

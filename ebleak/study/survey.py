@@ -1,0 +1,69 @@
+"""A simulated experiment, as its analysis knows it."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+from ebleak.config.schema import Sky
+from ebleak.geometry.patch import Array, Patch
+from ebleak.ground.operator import Operator
+from ebleak.parallel.cores import on_root
+from ebleak.parallel.resources import Resources
+from ebleak.runs.keys import Key, make_key
+from ebleak.runs.store import Store
+from ebleak.sky.theory import Theory, gaussian_beam, planck_theory
+from ebleak.spectra.estimator import Estimators
+from ebleak.spectra.windows import apodise
+from ebleak.study.observatory import Observatory
+
+
+def stored_theory(store: Store, sky: Sky) -> tuple[Theory, Key]:
+    """Return the sky's spectra, seen through the beam, and their key."""
+    lmax = 3 * sky.nside - 1
+    key = make_key("theory", lmax, library="camb")
+    spectra = store.product(
+        key, lambda: on_root(lambda: asdict(planck_theory(lmax)), store.comm, all_cores=True)
+    )
+    return Theory(**spectra).smoothed(gaussian_beam(sky.fwhm_arcmin, lmax)), key
+
+
+@dataclass
+class SimulatedSurvey:
+    """The `Survey` of a study. Making it is collective."""
+
+    observatory: Observatory
+    apodisation_deg: float
+    theory: Theory
+    seed: int
+    store: Store
+    resources: Resources
+    estimators: Estimators
+    # The two streams of each focal-plane pixel make R treat Q and U alike.
+    paired: bool = True
+
+    def __post_init__(self) -> None:
+        self.patch: Patch = self.observatory.patch
+        self.window_key = make_key("window", self.observatory.key, self.apodisation_deg)
+
+        def compute() -> dict[str, Array]:
+            return {"window": apodise(self.patch, self.apodisation_deg)}
+
+        # Made at once, since a rank with no realisations would never ask for it.
+        self.window: Array = self.store.product(
+            self.window_key, lambda: on_root(compute, self.store.comm, all_cores=True)
+        )["window"]
+
+    @cached_property
+    def hits(self) -> Array:
+        hits = self.observatory.coverage["hits"]
+        return hits / hits.max()
+
+    @property
+    def operator(self) -> Operator:
+        return self.observatory.model
+
+    @property
+    def bulk_operator(self) -> Operator:
+        return self.observatory.model
+
+    def key(self, stage: str, *inputs: object, label: str = "") -> Key:
+        return make_key(stage, self.window_key, *inputs, *self.observatory.subset, label=label)

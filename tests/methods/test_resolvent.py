@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ebleak.errors import EbleakError
+from ebleak.geometry.patch import Patch
+from ebleak.methods.resolvent import Resolvent, ResolventSettings
+from ebleak.parallel.resources import Resources
+from ebleak.sky.covariance import SkyCovariance, purification_spectrum
+from ebleak.sky.root import CovarianceRoot
+from ebleak.spectra.windows import apodise
+from tests.support import user_survey
+
+
+@pytest.fixture(scope="module")
+def problem(small_ground):
+    """The operator, window, Z R C_E R^T Z by plain products, and some observed maps."""
+    operator = small_ground.operator
+    patch, spectrum = operator.patch, purification_spectrum(operator.patch.lmax)
+    window = apodise(patch, 8)
+    seen = np.repeat(window, 2)[:, None] * operator.apply(np.eye(patch.size)).T
+    covariance = (
+        seen @ SkyCovariance(patch, spectrum, 0 * spectrum).rows(range(patch.size)) @ seen.T
+    )
+    maps = operator.apply(np.random.default_rng(0).standard_normal((3, patch.size)))
+    return operator, window, covariance, maps * [[1], [1e-9], [0]]
+
+
+def resolvent_of(problem, solver, **options):
+    return Resolvent(user_survey(*problem[:2]), ResolventSettings(solver=solver, **options))
+
+
+def iterative(problem, **options):
+    return resolvent_of(problem, "iterative", **options)
+
+
+def test_the_dense_solve_is_the_formula(problem):
+    _, window, covariance, maps = problem
+    ours = resolvent_of(problem, "dense").apply(maps)[0]
+    # If the result is s (K + s)^-1 Z m, then K times it is s times what was taken away.
+    removed = np.repeat(window, 2) * maps[0] - ours
+    shift = (covariance @ ours) @ removed / (removed @ removed)
+    np.testing.assert_allclose(covariance @ ours, shift * removed, atol=1e-9 * shift)
+    assert shift == pytest.approx(1e-3 * covariance.diagonal().mean(), rel=0.1)
+
+
+@pytest.mark.parametrize(("tolerance", "agreement"), [(1e-3, 2e-3), (1e-9, 1e-6)])
+def test_both_ways_agree_on_large_small_and_empty_maps(problem, tolerance, agreement):
+    maps = problem[3]
+    dense = resolvent_of(problem, "dense").apply(maps)
+    error = iterative(problem, tolerance=tolerance).apply(maps) - dense
+    assert np.all(np.linalg.norm(error, axis=1) <= agreement * np.linalg.norm(dense, axis=1))
+
+
+def test_the_coarse_level_saves_iterations(problem):
+    counts = []
+    for modes in (0, 200):
+        resolvent = iterative(problem, coarse_modes=modes)
+        resolvent.apply(problem[3][:1])
+        counts.append(resolvent.system.iterations)
+    assert counts[1] < counts[0] / 2
+
+
+def test_no_convergence_is_an_error(problem):
+    with pytest.raises(EbleakError, match=r"did not converge: after 3 iterations.*Allow more"):
+        iterative(problem, max_iterations=3, coarse_modes=20).apply(problem[3])
+
+
+def test_the_solve_is_dense_where_that_fits():
+    def chosen(asked, size):
+        return Resolvent.solver(ResolventSettings(solver=asked), size, Resources(1, 1, 1, 15.6))
+
+    assert chosen("auto", 17448) == "dense"
+    assert chosen("auto", 272000) == "iterative"
+    with pytest.raises(EbleakError, match="Solve it iteratively"):
+        chosen("dense", 272000)
+    with pytest.raises(EbleakError, match="fewer coarse modes"):
+        chosen("auto", 4400000)
+
+
+@settings(max_examples=10)
+@given(st.sets(st.integers(0, 191), min_size=1, max_size=20), st.integers(0, 99))
+def test_the_root_squares_to_the_pixel_covariance(pixels, seed):
+    patch = Patch(4, np.array(sorted(pixels)))
+    ee, bb = np.random.default_rng(seed).random((2, 12)) * (np.arange(12) >= 2)
+    ours = CovarianceRoot(patch, ee, bb).covariance(np.eye(patch.size))
+    np.testing.assert_allclose(
+        ours, SkyCovariance(patch, ee, bb).rows(range(patch.size)), atol=1e-7
+    )

@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+from ebleak.errors import EbleakError
+from ebleak.geometry.patch import as_complex
+from ebleak.methods.algebra.covariance import observed_covariance, purification_sky
+from ebleak.solvers import eigenmodes
+from ebleak.solvers.choice import choose_solver
+from ebleak.solvers.direct import solve_paired
+from ebleak.solvers.eigenmodes import Covariances, find_modes
+from ebleak.solvers.eps import has_solver
+from ebleak.spectra.windows import apodise
+from tests.support import ROOT, mpirun
+
+SELF = MPI.COMM_SELF
+REGULARISER = 1e-5
+
+
+@pytest.fixture(scope="module")
+def problem(small_ground):
+    """The observed covariances, and LAPACK's solution of the pencil as the paper writes it."""
+    operator = small_ground.operator
+    window = apodise(operator.patch, 8)
+    skies = [purification_sky(operator.patch, mode) for mode in "EB"]
+    both = Covariances(*(observed_covariance(sky, operator, window, SELF) for sky in skies))
+    shift = REGULARISER * np.mean(np.diag(both.e)) * np.eye(operator.size)
+    values, vectors = scipy.linalg.eigh(both.b + shift, both.e + shift)
+    vectors = (vectors / np.linalg.norm(vectors, axis=0)).T[values >= 1.02][::-1]
+    return both, window, values[values >= 1.02][::-1], vectors
+
+
+@pytest.mark.parametrize(
+    ("solver", "with_b"),
+    [("paired", False), ("tridiagonal", False), ("tridiagonal", True), ("lapack", True)],
+)
+def test_modes_equal_lapacks(problem, solver, with_b):
+    both, _, values, vectors = problem
+    covariances = Covariances(both.e.copy(), both.b.copy() if with_b else None)
+    modes = find_modes(covariances, SELF, solver=solver, regulariser=REGULARISER)
+    assert modes.kept == len(modes.vectors) == values.size > 100
+    np.testing.assert_allclose(modes.eigenvalues[: modes.kept], values, rtol=1e-7)
+    np.testing.assert_allclose(modes.vectors.T @ modes.vectors, vectors.T @ vectors, atol=1e-6)
+    assert modes.residual < 1e-7
+
+
+@pytest.mark.parametrize(("ranks", "solvers"), [(2, "scalapack,krylovschur"), (3, "scalapack")])
+def test_distributed_modes_equal_lapacks(problem, tmp_path, ranks, solvers):
+    both, _, values, vectors = problem
+    np.save(tmp_path / "e.npy", both.e)
+    script = ROOT / "tests" / "solvers" / "distributed_solve.py"
+    mpirun(ranks, script, tmp_path, REGULARISER, solvers)
+    for solver in solvers.split(","):
+        found = np.load(tmp_path / f"{solver}.npz")
+        np.testing.assert_allclose(found["values"], values, rtol=1e-7)
+        ours = found["vectors"]
+        np.testing.assert_allclose(ours.T @ ours, vectors.T @ vectors, atol=1e-5)
+
+
+def test_cut_by_count_and_extra_vectors(problem):
+    both, _, _, vectors = problem
+    modes = find_modes(
+        Covariances(both.e.copy()),
+        SELF,
+        solver="paired",
+        regulariser=REGULARISER,
+        count=20,
+        at_least=30,
+    )
+    assert (modes.kept, len(modes.vectors)) == (20, 30)
+    np.testing.assert_allclose(np.abs(np.sum(modes.vectors * vectors[:30], axis=1)), 1, atol=1e-8)
+
+
+def test_purification_removes_e_and_keeps_b(problem):
+    both, _, _, vectors = problem
+    matrix = vectors.T @ vectors
+    left_e, left_b = (np.trace(matrix @ part @ matrix) for part in (both.e, both.b))
+    assert left_e < 1e-3 * left_b
+    assert left_b > 0.05 * np.trace(both.b)
+
+
+def test_wrong_vectors_fail_the_residual_check(problem, monkeypatch):
+    def one_sign_wrong(*arguments):
+        values, vectors = solve_paired(*arguments)
+        vectors[5, ::2] *= -1
+        return values, vectors
+
+    monkeypatch.setattr(eigenmodes, "solve_paired", one_sign_wrong)
+    with pytest.raises(EbleakError, match="residual"):
+        find_modes(Covariances(problem[0].e.copy()), SELF, solver="paired", regulariser=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"count": 10**6}, "Ask for fewer"), ({"eigenvalue_min": 1e12}, "Lower the cut")],
+)
+def test_impossible_cuts_are_named(problem, options, message):
+    with pytest.raises(EbleakError, match=message):
+        find_modes(
+            Covariances(problem[0].e.copy()), SELF, solver="paired", regulariser=1e-3, **options
+        )
+
+
+@given(st.integers(0, 10**6), st.lists(st.integers(1, 6), min_size=2, max_size=12), st.data())
+def test_paired_solver_separates_equal_eigenvalues(seed, levels, data):
+    size, values = len(levels), np.sort(levels)[::-1] / 7
+    count = data.draw(st.integers(1, size))
+    mixing = as_complex(np.random.default_rng(seed).standard_normal((size, 2 * size)))
+    mixing += 6 * np.eye(size)
+    symmetric, hermitian = (mixing * values) @ mixing.T, mixing @ mixing.conj().T
+    found, vectors = solve_paired(symmetric.copy(), hermitian.T.copy(), lambda _: count)
+    z = as_complex(vectors).T
+    np.testing.assert_allclose(found, values, atol=1e-9)
+    np.testing.assert_allclose(symmetric @ z.conj(), hermitian @ z * values[:count], atol=1e-6)
+    np.testing.assert_allclose(z.conj().T @ hermitian @ z, np.eye(count), atol=1e-9)
+
+
+def test_slepcs_solvers_are_detected():
+    assert has_solver("scalapack") and not has_solver("no_such_solver")
+
+
+def test_the_fastest_solver_that_fits_is_chosen():
+    assert choose_solver("auto", 17448, paired=True, memory_gb=16) == "paired"
+    assert choose_solver("auto", 17448, paired=False, memory_gb=16) == "tridiagonal"
+    assert choose_solver("lapack", 1000, paired=True, memory_gb=16) == "lapack"
+    many = {"paired": True, "memory_gb": 512, "ranks": 256, "nodes": 16}
+    assert choose_solver("auto", 280000, **many) == "scalapack"
+    with pytest.raises(EbleakError, match="GB on a node"):
+        choose_solver("auto", 70000, paired=True, memory_gb=16)
+    with pytest.raises(EbleakError, match="32-bit"):
+        choose_solver("tridiagonal", 47000, paired=True, memory_gb=512)

@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+from ebleak.solvers.dense import lower_factor
+from ebleak.solvers.krylov import ConjugateGradients, lowest_eigenvalue
+
+SELF = MPI.COMM_SELF
+
+
+@given(st.integers(1, 12), st.integers(1, 4), st.integers(0, 99))
+def test_conjugate_gradients_equal_lapack(size, count, seed):
+    rng = np.random.default_rng(seed)
+    root, rows = rng.standard_normal((size, size)), rng.standard_normal((count, size))
+    matrix = root @ root.T + np.eye(size)
+    solver = ConjugateGradients(
+        lambda x: x @ matrix, lambda x: x / matrix.diagonal(), SELF, 1e-11, 200, "", ""
+    )
+    np.testing.assert_allclose(solver.solve(rows), np.linalg.solve(matrix, rows.T).T, atol=1e-8)
+
+
+@given(st.integers(1, 12), st.integers(1, 5))
+def test_the_factor_by_panels_is_lapacks(size, panel):
+    root = np.random.default_rng(size).standard_normal((size, size))
+    matrix = root @ root.T + np.eye(size)
+    ours = np.tril(lower_factor(matrix.copy(), panel))
+    np.testing.assert_allclose(ours, np.linalg.cholesky(matrix), atol=1e-12)
+
+
+@given(st.integers(2, 30), st.integers(0, 99))
+def test_the_lowest_eigenvalue_is_lapacks(size, seed):
+    root = np.random.default_rng(seed).standard_normal((size, size))
+    matrix = root + root.T
+    ours = lowest_eigenvalue(lambda rows: rows @ matrix, size, SELF)
+    assert ours == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-8)
