@@ -28,14 +28,15 @@ def main() -> None:
     data = observations(schedule)
     pipeline, pointing = timed(lambda: TimestreamPipeline(data, operator.patch, FILTERS))
     expected, theirs = timed(lambda: pipeline.apply(maps))
+    difference = float(np.abs(observed - expected).max() / maps.std())
     result = {
         "detector_scans": 16 * len(schedule.scans),
-        "max_difference": float(np.abs(observed - expected).max() / maps.std()),
+        "max_difference": difference,
         "ebleak_seconds": {"set_up": building, "maps": ours},
         "toast_seconds": {"set_up": pointing, "maps": theirs},
         "ratio": (pointing + theirs) / (building + ours),
     }
-    if not result["max_difference"] < 1e-8:
+    if not difference < 1e-8:
         raise SystemExit(f"the maps differ: {result}")
     print(json.dumps(result))
 

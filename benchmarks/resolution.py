@@ -26,10 +26,11 @@ def measure(nside: int, solver: str, folder: Path) -> None:
 
     path, comm, scale = CONFIGS / "nside512.toml", MPI.COMM_WORLD, nside / 512
     finest = load_config(path)
+    regulariser = finest.chosen["resolvent"].settings.regulariser
     settings = [
         f"sky={{nside={nside}, fwhm_arcmin={finest.sky.fwhm_arcmin / scale}}}",
         f"instrument.sample_rate_hz={finest.instrument.sample_rate_hz * scale}",
-        f"resolvent.regulariser={finest.resolvent.regulariser * scale**2}",
+        f"resolvent.regulariser={regulariser * scale**2}",
         f"resolvent.solver={solver}",
     ]
     config = load_config(path, settings)

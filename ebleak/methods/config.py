@@ -37,7 +37,7 @@ class Choice:
     """A method of a study, with its settings, and the satellite whose templates it takes."""
 
     method: type[Method]
-    settings: Section
+    settings: Any
     satellite: str = ""
 
 

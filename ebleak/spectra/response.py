@@ -14,6 +14,9 @@ from ebleak.spectra.bins import band_average
 from ebleak.spectra.estimator import Estimator
 from ebleak.spectra.transfer import transfer_function
 
+# The power of l in the C_l of polarised dust.
+DUST_SLOPE = -2.4
+
 
 @dataclass(frozen=True, eq=False)
 class Skies:
@@ -117,15 +120,26 @@ class Response:
         """A matrix and a constant that take a map's pseudo powers to its mean leakage.
 
         The E-only skies tell how much BB each bin of their EE leaks. That is scaled by the map's
-        E power in the bin over theirs, so it holds for a sky with dust, and for what a template
-        leaves. A purified map has no E left to measure, and is given the skies' own leakage.
+        E power in the bin over theirs, so it follows the E modes that the map really has. A
+        purified map has no E left to measure, and is given the skies' own leakage.
         """
         assert self.e_only is not None
-        by_bin = (self.windows("E") * self.e_only.spectrum) @ self._members.T
-        matrix, bins = np.zeros(self.unmix.shape), len(by_bin)
+        windows, spectrum = self.windows("E"), self.e_only.spectrum
+        matrix, bins = np.zeros(self.unmix.shape), len(windows)
         if self.estimator.rows == "B":
-            return matrix, by_bin.sum(axis=1)
-        matrix[:, :bins] = _ratio(by_bin, self.e_only.powers.mean(axis=0)[:bins])
+            return matrix, windows @ spectrum
+        seen = self.of_pseudo_powers("E")[:bins]
+        scaled = _ratio((windows * spectrum) @ self._members.T, seen @ spectrum)
+
+        # The E power of a bin is mixed with that of others. The least noisy change that makes the
+        # result exact for the skies' spectrum, for white noise and for dust mends most of that.
+        ell = np.arange(spectrum.size)
+        shapes = np.array([spectrum, ell >= 2, (ell >= 2) * np.maximum(ell, 2) ** DUST_SLOPE]).T
+        weights = _ratio(np.sqrt(self._members @ (2 * ell + 1)), seen @ spectrum)
+        shapes /= np.linalg.norm(weights[:, None] * seen @ shapes, axis=0)
+        missed = (windows - scaled @ seen) @ shapes
+        inverse = np.linalg.pinv(weights[:, None] * seen @ shapes, rcond=1e-3)
+        matrix[:, :bins] = scaled + missed @ inverse * weights
         return matrix, np.zeros(bins)
 
     def windows_less_leakage(self, mode: str) -> Array:

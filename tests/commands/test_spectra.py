@@ -98,6 +98,7 @@ def test_matrix_and_ks_recover_the_input_and_only_matrix_removes_the_leakage(sur
         24,
         "--bin-width",
         20,
+        "--keep-mean-leakage",
     ]
     mask = ["--mask", save(tmp_path / "mask.fits", 1.0 * survey.seen)]
     pure = tmp_path / "pure.fits"
@@ -187,6 +188,7 @@ def test_the_resolvent_cleans_both_ways_and_its_spectra_recover_the_input(survey
         24,
         "--bin-width",
         20,
+        "--keep-mean-leakage",
     ]
     cleaned = powers(spectra(tmp_path, dense, *options)[0])
     assert np.all(np.abs(cleaned) < 1e-2 * powers(spectra(tmp_path, survey.map, *options)[0]))

@@ -4,8 +4,8 @@ import pytest
 
 from ebleak.config.satellites import PRESETS
 from ebleak.sky.realisations import correlated_te, gaussian_alm, stream
-from ebleak.sky.theory import ARCMIN, gaussian_beam, noise_spectrum, planck_theory
-from ebleak.sky.wiener import wiener_e, wiener_weights
+from ebleak.sky.theory import ARCMIN, PLANCK_2018, gaussian_beam, noise_spectrum, planck_theory
+from ebleak.sky.wiener import wiener_e, wiener_error, wiener_weights
 
 LMAX = 383
 ELL = np.arange(LMAX + 1)
@@ -54,7 +54,19 @@ def test_wiener_residual_equals_its_closed_form(theory, name):
     # The posterior variance of E: the prior left once T is known, in parallel with the E noise.
     prior = signal.ee - signal.te**2 / (signal.tt + noise_t)
     expected = prior * noise_e / (prior + noise_e)
+    np.testing.assert_allclose(wiener_error(signal, noise_t, noise_e), expected, rtol=1e-6)
     assert chi_squared(rest, rest, expected, 2 * expected**2) == pytest.approx(1, abs=0.25)
     assert np.average(hp.alm2cl(rest)[2:] / expected[2:], weights=ELL[2:]) == pytest.approx(
         1, abs=0.015
     )
+
+
+def test_the_tensor_spectrum_is_converged_and_has_its_pivot():
+    import camb
+
+    limits = {"max_l_tensor": 3000, "max_eta_k_tensor": 20000, "WantScalars": False}
+    parameters = camb.set_params(**PLANCK_2018, r=1, nt=0, WantTensors=True, **limits)
+    assert parameters.tensor_power(0.05) == pytest.approx(parameters.scalar_power(0.05))
+    expected = camb.get_results(parameters).get_tensor_cls(1535, CMB_unit="muK", raw_cl=True)
+    ell = [80, 240, 500, 700, 1535]
+    np.testing.assert_allclose(planck_theory(1535).bb_tensor[ell], expected[ell, 2], rtol=0.01)

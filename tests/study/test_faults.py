@@ -43,10 +43,10 @@ def test_killed_jobs_resume_on_any_rank_count(reference, fresh):
     done = {}
     kills = [
         (2, "products/window-*", "one rank"),
-        (0, "products/covariance-*", "all"),
         (3, "products/transfer-*", "one rank"),
         (0, "products/noise-*", "all"),
         (2, "products/spectra-*", "all"),
+        (0, "products/covariance-*", "all"),
     ]
     for ranks, until, whom in kills:
         with running(fresh, ranks, until) as (job, pids):

@@ -4,13 +4,28 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from ebleak.cli import main
-from tests.study.tiny import assert_same_results
+from tests.study.tiny import numbers
 from tests.support import mpirun
 
 HERE = Path(__file__).parent
+# The others depend on the tensor spectrum or on the noise's calibration, and are made again.
+UNCORRECTED = {"schedule", "scan", "window", "covariance", "eigenmodes"}
+
+
+def assert_same_but_for_corrections(ours, theirs):
+    """The check of r, and what a fitted amplitude takes, now come from other realisations."""
+    assert numbers(ours).keys() >= numbers(theirs).keys()
+    kept = {k: v for k, v in numbers(theirs).items() if "r_fit" not in k and "planck_fit" not in k}
+    for key, value in kept.items():
+        # The tensor spectrum was low by 1e-4, and the bound's solves stop at a tolerance.
+        rtol = (
+            1e-2 if "bound" in key else 3e-4 if "sigma_r" in key or "improvement" in key else 1e-6
+        )
+        np.testing.assert_allclose(numbers(ours)[key], value, rtol=rtol, err_msg=key)
 
 
 @pytest.fixture(params=sorted(HERE.glob("stored/*")), ids=lambda path: path.name)
@@ -34,8 +49,8 @@ def test_the_run_resumes_from_its_products(stored):
     (stored / "summary.json").unlink()
     output = mpirun(0, "-m", "ebleak.main", stored / "config.toml", "--out", stored).stdout
     added = {path.name.split("-")[0] for path in set(stored.glob("products/*")) - products}
-    assert added <= {"bound"} and "damaged" not in output  # A stage that its release lacked.
-    assert_same_results(json.loads((stored / "summary.json").read_text()), expected)
+    assert not added & UNCORRECTED and "damaged" not in output
+    assert_same_but_for_corrections(json.loads((stored / "summary.json").read_text()), expected)
 
 
 @pytest.mark.parametrize("source", sorted(HERE.glob("stored_sweeps/*")), ids=lambda path: path.name)
@@ -47,7 +62,8 @@ def test_a_sweep_resumes_from_its_products(source, tmp_path):
     arguments = [folder / "study.toml", expected["key"], *expected["values"], "--out", folder]
     mpirun(0, "-m", "ebleak", "sweep", *arguments)
     added = {path.name.split("-")[0] for path in set(folder.glob("products/*")) - products}
-    assert added == {"covariance"}  # It is left out of the repository for its size.
+    assert added & UNCORRECTED == {"covariance"}  # It is left out of the repository for its size.
     summaries = json.loads(index.read_text())["summaries"]
     for ours, theirs in zip(summaries, expected["summaries"], strict=True):
-        assert_same_results(ours, theirs)
+        assert_same_but_for_corrections(ours, theirs)
+    assert json.loads(index.read_text())["hold"] == "depth"

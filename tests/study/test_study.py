@@ -49,7 +49,7 @@ def test_leakage_falls_with_better_information(reference):
 def test_the_iterative_resolvent_gives_the_dense_ones_results(finished):
     few = (
         'study.methods=["ks", "resolvent", "resolvent_weighted"]',
-        "simulations={count=8, transfer=4, calibration=5}",
+        "simulations={count=8, transfer=4, calibration=5, probes=1}",
         "resolvent.regulariser=0.1",
         "bound.probes=0",
     )
@@ -57,7 +57,7 @@ def test_the_iterative_resolvent_gives_the_dense_ones_results(finished):
     expected = finished.summary
     assert "sigma_r_bound" not in expected
     changes = (*few, "resolvent.solver=iterative", "resolvent.tolerance=1e-7")
-    assert "iterations a block" in finished.run(2, *changes).stdout
+    assert "iterative): done" in finished.run(2, *changes).stdout
     assert_same_results(finished.summary["sigma_r"], expected["sigma_r"], rtol=1e-4)
     failed = finished.run(
         2, *changes, "resolvent.tolerance=1e-6", "resolvent.max_iterations=2", check=False
@@ -89,8 +89,9 @@ def test_toasts_own_pipeline_gives_the_same_results(finished, common_mode):
 
 def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(reference, finished):
     count, transfer = 240, 720
-    more = ["resolvent_weighted", "planck_fit", "litebird_cross"]
+    more = ["resolvent_weighted", "planck_fit", "litebird_cross", "optimal"]
     appendices = ["eigenmodes", "lowest_ell", "plain_pseudo_cl", "template_without_ks"]
+    appendices += ["steep_spectrum"]
     finished.run(
         2,
         f"simulations.count={count}",
@@ -108,21 +109,21 @@ def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(referenc
     results, used = read_product(finished.out / "results.h5"), config.used_bins
     average = band_average(results["edges"], 95)
 
-    def significance(samples, expected):
-        error = samples.std(axis=0, ddof=1) * np.sqrt(1 / count + 1 / transfer)
-        assert np.all((error / expected)[used] < 0.1)
-        return np.abs((samples.mean(axis=0) - expected) / error)[used]
-
     for method in [*config.study.methods, "litebird_without_ks"]:
+        # With E modes and noise in the maps, less the mean biases of as many other simulations.
         own = f"methods/{method}"
-        for signal in ("lensing", "tensor"):
-            injected = average @ results[f"theory/bb_{signal}"]
-            assert significance(results[f"{own}/{signal}_bb"], injected).max() < 3.5, (own, signal)
-        # With E modes and noise in the maps, and their mean biases subtracted.
         samples = results[f"{own}/cases/s4_10/debiased_bb"]
-        injected = 0.1 * average @ results["theory/bb_lensing"]
-        error = samples.std(axis=0, ddof=1) / np.sqrt(count)
+        windows = results.get(f"{own}/cases/s4_10/windows", results[f"{own}/windows"])
+        injected = 0.1 * windows @ results["theory/bb_lensing"]
+        error = samples.std(axis=0, ddof=1) * np.sqrt(2 / count)
         assert np.abs((samples.mean(axis=0) - injected) / error)[used].max() < 3.5, own
+
+    checks = finished.summary["window_check"]
+    assert set(checks["optimal/s4_1"]) == {"lensing", "tensor", "steep", "leakage"}
+    for method, signals in checks.items():
+        for signal, check in signals.items():
+            ratio, error = np.array(check["ratio"]), np.array(check["error"])
+            assert np.all(error < 0.1) and np.all(abs(ratio - 1) < 3.5 * error), (method, signal)
 
     summary = finished.summary
     for case, fits in summary["r_fit"].items():
@@ -137,6 +138,8 @@ def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(referenc
             np.testing.assert_allclose(fit["scatter"], fit["empirical"], rtol=0.1)
         best = min(sigma["empirical"] for sigma in summary["sigma_r"][case].values())
         assert 0.85 < best / summary["sigma_r_bound"][case] < 1.4
+        others = [summary["sigma_r"][case][name]["empirical"] for name in ("matrix", "resolvent")]
+        assert summary["sigma_r"][case]["optimal"]["empirical"] < min(others)
 
     requested = (average @ noise_spectrum(3, 70, -3, 95))[used]
     np.testing.assert_allclose(finished.summary["noise_bb"]["so"], requested, rtol=0.15)
@@ -203,7 +206,15 @@ def test_the_dry_run_writes_nothing_and_knows_the_sizes(reference, tmp_path):
     assert result.stdout.count("GB on each other rank") == 1
     assert all(
         stage in result.stdout
-        for stage in ("covariance", "eigenmodes", "resolvent", "noise", "spectra", "bound")
+        for stage in (
+            "covariance",
+            "eigenmodes",
+            "resolvent",
+            "noise",
+            "windows",
+            "spectra",
+            "bound",
+        )
     )
 
 

@@ -2,7 +2,7 @@
 
 import csv
 import json
-import shutil
+import os
 
 import healpy as hp
 import numpy as np
@@ -10,44 +10,16 @@ import pytest
 from matplotlib.image import imread
 
 from ebleak.config.schema import Foregrounds
-from ebleak.formats.products import read_product
 from ebleak.sky.foregrounds import amplitudes, unit_spectrum
 from ebleak.sky.theory import ARCMIN, gaussian_beam
+from tests.study.sweeps import USED, Sweep, methods
 from tests.study.tiny import assert_same_results
 from tests.support import HEADER, RISING, SETTING, mpirun
 from tests.users import draw_alm, flat, save, sky
 
-USED = slice(3, 6)
 PERFECT = (
     "satellites.perfect={temperature={depth_uk_arcmin=1e-4}, polarisation={depth_uk_arcmin=1e-4}}"
 )
-
-
-def methods(*names):
-    return f"study.methods={json.dumps(['ks', *names])}"
-
-
-class Sweep:
-    """A sweep of the tiny study, in a folder that begins with the reference's products."""
-
-    def __init__(self, reference, folder, key, values, *settings, ranks=0):
-        if not (folder / "products").exists():
-            shutil.copytree(reference.out / "products", folder / "products")
-        self.arguments = ["-m", "ebleak", "sweep", reference.config, key, *values, "--out", folder]
-        self.output = mpirun(ranks, *self.arguments, "--set", "bound.probes=0", *settings).stdout
-        self.folder, self.index = folder, json.loads((folder / f"sweep-{key}.json").read_text())
-        self.summaries = self.index["summaries"]
-        self.results = [read_product(folder / n / "results.h5") for n in self.index["folders"]]
-
-    def mean(self, point, method, name):
-        return self.results[point][f"methods/{method}/{name}"].mean(axis=0)[USED]
-
-    def windowed(self, method, spectrum):
-        return self.results[0][f"methods/{method}/windows"][USED] @ spectrum
-
-    def bias(self, point, method, case="s4_10"):
-        fits = [self.summaries[n]["r_fit"][case][method]["mean"][0] for n in (0, point)]
-        return fits[1] - fits[0]
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +92,37 @@ def test_an_angle_error_turns_e_into_b_that_no_method_removes(mismatch):
         ee = mismatch.windowed(method, mismatch.results[0]["theory/ee"])
         ratio = mismatch.mean(2, method, "leakage_bb") / (np.sin(np.radians(4)) ** 2 * ee)
         assert ratio.mean() == pytest.approx(1, abs=0.2) and mismatch.bias(2, method) > 0
+        # The analysis does not know of it, and so leaves it in.
+        before, after = (mismatch.mean(n, method, "cases/s4_1/debiased_bb") for n in (0, 2))
+        assert np.mean((after - before) / (np.sin(np.radians(4)) ** 2 * ee)) > 0.7
+
+
+def test_the_check_of_r_fails_if_the_template_has_the_wrong_sign(reference, finished):
+    def significance(summary):
+        fit = summary["r_fit"]["s4_1"]["litebird"]
+        return abs(fit["mean"][0]) / fit["mean_error"][0]
+
+    for path in [
+        *finished.out.glob("products/templates-*"),
+        *finished.out.glob("products/spectra-*"),
+    ]:
+        path.unlink()
+    broken = (
+        "import sys; from ebleak.sky import wiener; right = wiener.wiener_e; "
+        "wiener.wiener_e = lambda *given: -right(*given); "
+        "from ebleak.cli import main; sys.exit(main(sys.argv[1:]))"
+    )
+    mpirun(0, "-c", broken, "run", *finished.arguments(methods("litebird"))[2:])
+    assert significance(reference.summary) < 3.5 and significance(finished.summary) > 10
+
+
+def test_the_mean_of_the_fits_scatters_by_its_stated_error(reference, tmp_path):
+    few = "simulations={count=24, reference=12, transfer=16, calibration=1, probes=4}"
+    white = ("noise={so={net_uk_sqrt_s=1}}", "cases={only={noise='so', lensing=0.1}}")
+    sweep = Sweep(reference, tmp_path, "simulations.seed", range(2, 14), methods(), few, *white)
+    fits = [summary["r_fit"]["only"]["ks"] for summary in sweep.summaries]
+    pulls = np.array([fit["mean"][0] / fit["mean_error"][0] for fit in fits])
+    assert 0.5 < np.sqrt(np.mean(pulls**2)) < 2
 
 
 def test_a_beam_error_scales_the_signal_by_the_ratio_of_the_beams(mismatch):
@@ -175,6 +178,17 @@ def test_noise_files_leak_as_their_depth_over_the_patch(reference, tmp_path):
     sweep = Sweep(reference, tmp_path, key, ['""', pattern], probe, methods("probe"))
     ratio = sweep.mean(1, "probe", "leakage_bb") / sweep.mean(0, "probe", "leakage_bb")
     assert ratio.mean() == pytest.approx(9, rel=0.25) and sweep.bias(1, "probe") > 0
+
+    def templates_are_made():
+        arguments = [*sweep.arguments, "--set", "bound.probes=0", probe, methods("probe")]
+        return "templates (probe): done" in mpirun(0, *arguments).stdout
+
+    first, second = folder / "00.fits", folder / "01.fits"
+    os.utime(first, ns=(10**18, 10**18))
+    assert not templates_are_made()
+    first.write_bytes(second.read_bytes())  # The name, the size and then the time are as they were.
+    os.utime(first, ns=(10**18, 10**18))
+    assert templates_are_made()
 
     def refusal(*settings):
         changes = ["--overwrite", "--set", probe, methods("probe"), f"{key}={pattern}", *settings]
