@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ebleak.formats.products import DamagedError, Product, read_product, write_product
+from ebleak.geometry.patch import Array
 from ebleak.parallel.blocks import MESSAGE_BYTES, Comm, chunks, gather, owned_rows, share
 from ebleak.parallel.cores import from_root, on_root
 from ebleak.parallel.failure import StopRequest
-from ebleak.geometry.patch import Array
 from ebleak.runs.keys import Key
 from ebleak.runs.progress import Clock, log
 

@@ -1,0 +1,1 @@
+"""Stored products, their keys, the folder of a run, and its progress."""
