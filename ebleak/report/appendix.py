@@ -1,5 +1,7 @@
 """Figures of the optional checks. Each returns None if its check is off."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -169,12 +171,13 @@ def template_without_ks(view: View) -> Figure | None:
     for name in view.config.used_satellites:
         plain = {"ls": "--", "mfc": "white", "label": f"{name} without KS"}
         for method, changes in ((name, {}), (name + WITHOUT_KS, plain)):
-            style = view.line(name) | {"ms": 5} | changes
+            style: dict[str, Any] = view.line(name) | {"ms": 5} | changes
             left.plot(
                 view.ell, view.used(view.of(method, "leakage_bb")).std(axis=0, ddof=1), **style
             )
             values = [1e3 * view.of(method, f"cases/{case}/empirical") for case in cases]
-            right.plot(cases, values, **style | {"ls": ""})
+            style["ls"] = ""
+            right.plot(cases, values, **style)
     label(left, ELL, f"Scatter of leaked {BB}", legend=False)
     label(right, "Case", EMPIRICAL, log=False, legend=False)
     legend_above(figure, left)

@@ -37,7 +37,8 @@ def fitted_r(view: View) -> Figure | None:
     figure, axes = panels(4)
     places, step = np.arange(len(cases)), 0.8 / len(view.methods)
     for number, method in enumerate(view.methods):
-        x, style = places + (number + 0.5) * step - 0.4, view.line(method) | {"ls": "", "lw": 1}
+        x = places + (number + 0.5) * step - 0.4
+        style: dict[str, Any] = view.line(method) | {"ls": "", "lw": 1}
         fits = [summary["r_fit"][case][method] for case in cases]
         own = {key: np.array([fit[key] for fit in fits]).T for key in fits[0]}
         sigma, ratio = 1e3 * own["empirical"][0], own["scatter"] / own["empirical"]

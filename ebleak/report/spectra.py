@@ -182,7 +182,7 @@ def recovery(view: View) -> Figure:
     for panel, signal in zip(axes, signals, strict=True):
         for method in view.untemplated:
             ratio, error = window_check(view.results, f"methods/{method}", signal)
-            style = view.first_case_line(method) | {"ls": "", "lw": 1}
+            style: dict[str, Any] = view.first_case_line(method) | {"ls": "", "lw": 1}
             panel.errorbar(view.shifted_ell(method), view.used(ratio), view.used(error), **style)
         panel.axhspan(0.97, 1.03, color="0.9", zorder=0)
         panel.axhline(1, color="0.3", lw=1)

@@ -1,5 +1,6 @@
 """The public names, and the tutorial as it is printed."""
 
+import glob
 import re
 import shlex
 import subprocess
@@ -58,5 +59,13 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
         files, *commands = re.split(r"^ebleak ", code.replace("\\\n", ""), flags=re.MULTILINE)
         subprocess.run(["sh", "-ec", files], check=True)
         for command in commands:
-            run(*shlex.split(command))
-    assert np.all(names["bb"] < 0.1 * names["leakage"]["KS only"])
+            words = shlex.split(command)
+            run(*(name for word in words for name in sorted(glob.glob(word)) or [word]))
+    tables = names["tables"]
+    for method, table in tables.items():
+        assert np.all(np.abs(table["BB_1x2"] - names["BB"]) < 3 * table["sigma_BB_1x2"]), method
+        if method != "ks":
+            assert np.all(10 * table["sigma_BB_1x2"] < tables["ks"]["sigma_BB_1x2"]), method
+    np.testing.assert_allclose(
+        names["result"].spectra["BB", 0, 1], tables["optimal"]["BB_1x2"], rtol=1e-6
+    )
