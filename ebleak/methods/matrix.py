@@ -49,7 +49,7 @@ class MatrixSettings(Section):
     modes: int = Field(0, ge=0, description="If not 0, keep this many modes instead.")
     solver: Literal[
         "auto", "paired", "tridiagonal", "lapack", "scalapack", "elpa", "krylovschur"
-    ] = Field("auto", description="`auto` takes the fastest that fits; see architecture.md.")
+    ] = Field("auto", description="`auto` takes the fastest that fits; see methods.md.")
     simulations_per_value: float = Field(
         4.0, gt=0, le=1000, description="For `matrix_mc`: E skies drawn per value of a map."
     )

@@ -1,6 +1,5 @@
 """The public names, and the tutorial as it is printed."""
 
-import glob
 import re
 import shlex
 import subprocess
@@ -60,7 +59,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
         subprocess.run(["sh", "-ec", files], check=True)
         for command in commands:
             words = shlex.split(command)
-            run(*(name for word in words for name in sorted(glob.glob(word)) or [word]))
+            run(*(name for word in words for name in sorted(Path().glob(word)) or [word]))
     tables = names["tables"]
     for method, table in tables.items():
         assert np.all(np.abs(table["BB_1x2"] - names["BB"]) < 3 * table["sigma_BB_1x2"]), method

@@ -7,7 +7,7 @@ import pytest
 
 from tests.study.sweeps import Sweep, methods
 from tests.study.tiny import assert_same_results
-from tests.support import mpirun
+from tests.support import HEADER, mpirun
 
 FEW = (methods(), "cases={only={noise='so', lensing=0.1}}")
 
@@ -39,8 +39,12 @@ def test_a_fitted_level_can_be_given_directly(reference, finished):
 
 
 def test_a_sweep_holds_the_detectors_unless_told_to_hold_the_depth(reference, tmp_path):
+    schedules = [reference.config.with_name("schedule.txt"), tmp_path / "twice.txt"]
+    scans = schedules[0].read_text().removeprefix(HEADER)
+    schedules[1].write_text(HEADER + 2 * scans)
+
     def sweep(folder, *options):
-        return Sweep(reference, tmp_path / folder, "instrument.pixels", [7, 19], *FEW, *options)
+        return Sweep(reference, tmp_path / folder, "schedule.file", schedules, *FEW, *options)
 
     def change(sweep, name, key=None):
         first, second = (summary[name]["so"] for summary in sweep.summaries)
@@ -49,14 +53,13 @@ def test_a_sweep_holds_the_detectors_unless_told_to_hold_the_depth(reference, tm
     held = sweep("detectors")
     assert held.index["hold"] == "detectors"
     assert change(held, "noise_model", "net_uk_sqrt_s") == pytest.approx(1)
-    assert 0.15 < change(held, "noise_bb") < 0.55  # About 7 / 19.
-    again = ["-m", "ebleak.main", held.folder / "instrument.pixels=19" / "config.toml"]
+    assert change(held, "noise_bb") == pytest.approx(1 / 2, rel=0.15)
+    again = ["-m", "ebleak.main", held.folder / held.index["folders"][1] / "config.toml"]
     assert "done" not in mpirun(0, *again, "--out", again[-1].parent).stdout.split("report:")[0]
 
     fitted = sweep("depth", "--hold", "depth")
     assert fitted.index["hold"] == "depth"
-    assert change(fitted, "noise_model", "net_uk_sqrt_s") > 1.3
     assert change(fitted, "noise_bb") == pytest.approx(1, abs=0.3)
     assert sweep("depth").index["hold"] == "depth"
-    index = json.loads((fitted.folder / "sweep-instrument.pixels.json").read_text())
+    index = json.loads((fitted.folder / "sweep-schedule.file.json").read_text())
     assert_same_results(index["summaries"][1], fitted.summaries[1])

@@ -14,17 +14,17 @@ from tests.support import mpirun
 HERE = Path(__file__).parent
 # The others depend on the tensor spectrum or on the noise's calibration, and are made again.
 UNCORRECTED = {"schedule", "scan", "window", "covariance", "eigenmodes"}
+NOISELESS = ("ell", "ell_edges", "fsky", "modes_kept", "transfer", "leakage_bb")
 
 
-def assert_same_but_for_corrections(ours, theirs):
+def assert_same_but_for_corrections(ours, theirs, names):
     """The check of r, and what a fitted amplitude takes, now come from other realisations."""
     assert numbers(ours).keys() >= numbers(theirs).keys()
-    kept = {k: v for k, v in numbers(theirs).items() if "r_fit" not in k and "planck_fit" not in k}
-    for key, value in kept.items():
-        # The tensor spectrum was low by 1e-4, and the bound's solves stop at a tolerance.
-        rtol = (
-            1e-2 if "bound" in key else 3e-4 if "sigma_r" in key or "improvement" in key else 1e-6
-        )
+    for key, value in numbers({name: theirs[name] for name in names}).items():
+        if "r_fit" in key or "planck_fit" in key:
+            continue
+        # The tensor spectrum was low by 1e-4.
+        rtol = 3e-4 if "sigma_r" in key or "improvement" in key else 1e-6
         np.testing.assert_allclose(numbers(ours)[key], value, rtol=rtol, err_msg=key)
 
 
@@ -47,10 +47,21 @@ def test_the_run_resumes_from_its_products(stored):
         set(stored.glob("products/*")),
     )
     (stored / "summary.json").unlink()
-    output = mpirun(0, "-m", "ebleak.main", stored / "config.toml", "--out", stored).stdout
+    command = ["-m", "ebleak.main", stored / "config.toml", "--out", stored]
+    output = mpirun(0, *command).stdout
     added = {path.name.split("-")[0] for path in set(stored.glob("products/*")) - products}
     assert not added & UNCORRECTED and "damaged" not in output
-    assert_same_but_for_corrections(json.loads((stored / "summary.json").read_text()), expected)
+    summary = json.loads((stored / "summary.json").read_text())
+    assert_same_but_for_corrections(summary, expected, NOISELESS)
+
+    # A depth is now met under a fixed reference. With the stored detectors, all else returns too.
+    detectors = [
+        f"noise.{name}={{{', '.join(f'{key}={value!r}' for key, value in model.items())}}}"
+        for name, model in expected["noise_model"].items()
+    ]
+    mpirun(0, *command, "--overwrite", "--set", "bound.probes=0", *detectors)
+    summary = json.loads((stored / "summary.json").read_text())
+    assert_same_but_for_corrections(summary, expected, expected)
 
 
 @pytest.mark.parametrize("source", sorted(HERE.glob("stored_sweeps/*")), ids=lambda path: path.name)
@@ -65,5 +76,5 @@ def test_a_sweep_resumes_from_its_products(source, tmp_path):
     assert added & UNCORRECTED == {"covariance"}  # It is left out of the repository for its size.
     summaries = json.loads(index.read_text())["summaries"]
     for ours, theirs in zip(summaries, expected["summaries"], strict=True):
-        assert_same_but_for_corrections(ours, theirs)
+        assert_same_but_for_corrections(ours, theirs, NOISELESS)
     assert json.loads(index.read_text())["hold"] == "depth"

@@ -98,6 +98,7 @@ def test_injected_b_modes_and_noise_come_back_and_every_figure_is_drawn(referenc
         f"simulations.transfer={transfer}",
         "simulations.calibration=60",
         "noise.so={depth_uk_arcmin=3, ell_knee=70, slope=-3}",
+        "spectra.apodisation_deg=10",  # The taper under which a depth is met.
         "output.figures=true",
         "bound.probes=24",
         f"study.methods={[*reference.summary['transfer'], *more]}",
