@@ -1,4 +1,4 @@
-"""Skies and probes that go through a user's observation matrix and purification."""
+"""Skies and probes that go through a user's window, observation matrix and purification."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,6 +14,20 @@ from ebleak.spectra.estimator import Estimator
 from ebleak.spectra.probes import probe_responses
 
 MAPS_PER_BLOCK = 32
+WINDOW_SKIES = 3
+
+
+def window_leakage(estimator: Estimator, beam: Array) -> Array:
+    """Return each bin's BB for unfiltered skies of E modes, over that for as much power in B.
+
+    Their spectrum is flat, but for the beam.
+    """
+    spectrum = beam**2 * (np.arange(beam.size) >= 2)
+    alms = (gaussian_alm(spectrum, stream(1, "window", number)) for number in range(WINDOW_SKIES))
+    leaked = estimator.auto_powers(np.array([estimator.transforms.e_map(alm) for alm in alms]))
+    signal = estimator.windows @ spectrum
+    # A bin that the beam has emptied is not reported.
+    return np.where(signal > 1e-3, leaked.mean(axis=0) / np.maximum(signal, 1e-3), 0)
 
 
 @dataclass(frozen=True)

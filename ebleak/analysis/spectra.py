@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ebleak.analysis.purification import Purifier, method_of
-from ebleak.analysis.simulated import Chain
+from ebleak.analysis.simulated import Chain, window_leakage
 from ebleak.analysis.survey import UserSurvey
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers, Pair
@@ -21,14 +21,25 @@ from ebleak.methods.base import Method
 from ebleak.methods.powers import Calibrated, less_templates, pair_powers, share_kept
 from ebleak.methods.table import METHODS, find_method
 from ebleak.sky.theory import map_response
-from ebleak.spectra.bins import LOWEST, WIDTH, band_average, complete_edges, even_bins, usable_bins
+from ebleak.spectra.bins import (
+    LOWEST,
+    WIDTH,
+    band_average,
+    complete_edges,
+    even_bins,
+    resolved_bins,
+    usable_bins,
+)
 from ebleak.spectra.probes import default_probes
 from ebleak.spectra.response import Response, Skies
-from ebleak.spectra.windows import NEGLIGIBLE, has_sharp_edge
+from ebleak.spectra.windows import NEGLIGIBLE
 from ebleak.warning import warn
 
 # A bin that keeps less of the sky's power than this holds no measurement.
 LEAST_RESPONSE = 1e-3
+# Roughly the CMB's EE over its lensing BB, and the share of the latter that a window may leak.
+EE_OVER_LENSING = 250
+WINDOW_LEAKAGE = 0.5
 
 
 class _Purified(Method):
@@ -43,8 +54,6 @@ def _named_method(name: str, survey: UserSurvey) -> Method:
     if name not in known:
         raise EbleakError(f"the method is {name!r}. Use {', '.join(known)}, or give a Purifier.")
     method = known[name](survey, known[name].Settings())
-    if method.kind == "ks" and has_sharp_edge(survey.patch.expand_scalar(survey.window)):
-        warn("the window has a sharp edge, so KS purification leaks. Give --apodisation-deg.")
     # A uniform sky has no ambiguous mode, and KS would only add its derivatives' rounding.
     if method.kind == "ks" and survey.patch.fsky == 1 and not np.ptp(survey.window):
         method.kind = "plain"
@@ -60,7 +69,7 @@ class SpectrumEstimator:
         As from `make_window`, or the `window` of a purification.
     bins
         The first and last multipole of each bin, shape (bins, 2). The default is 16 a bin from
-        l = 8 to 2 Nside.
+        l = 8 to 2 Nside. Bins that end above 2 Nside are left out, with a warning.
     method
         For BB: "ks", Smith's pure estimator; "plain", the standard one; "template",
         "template_fit" or "template_cross", for maps that are not yet cleaned; or a `Purifier`, for
@@ -103,10 +112,9 @@ class SpectrumEstimator:
         self._patch = self._method.survey.patch
         self._templates = self._cut_templates(templates, "the observed template")
 
-        self._bins = usable_bins(
-            even_bins(LOWEST, 2 * nside, WIDTH) if bins is None else bins, seen.lmax
-        )
-        self._edges = complete_edges(self._bins, seen.lmax)
+        bins = even_bins(LOWEST, 2 * nside, WIDTH) if bins is None else bins
+        self._bins = resolved_bins(bins, nside)
+        self._edges = complete_edges(usable_bins(bins, seen.lmax), seen.lmax)
         require_memory(5000 * nside**2, f"mode coupling at Nside {nside}", "Lower Nside")
         # A patch couples multipoles over about the inverse of its angular size.
         if np.median(np.ptp(self._bins, axis=1)) + 1 < (reach := 0.7 / np.sqrt(seen.fsky)):
@@ -120,6 +128,20 @@ class SpectrumEstimator:
                 survey.estimators(seen, survey.window, self._edges, "ee")
             )
         self._kept: Array | float = 1.0
+        if self._method.kind == "ks":
+            self._check_window()
+
+    def _check_window(self) -> None:
+        """Warn if KS, which needs a smooth window, leaks under this one with no filter at all."""
+        shares = window_leakage(self._responses["BB"].estimator, self._beam)
+        leaked = EE_OVER_LENSING * shares[self._edges.searchsorted(self._bins[:, 0])]
+        if leaked.max() > WINDOW_LEAKAGE:
+            low, high = self._bins[leaked.argmax()]
+            warn(
+                f"under this window KS leaks about {leaked.max():.2g} times the power of lensing "
+                f"at l = {low}-{high}. It has a sharp edge, a step, holes, or a taper of too few "
+                "pixels. Smooth the weights, or give a larger --apodisation-deg."
+            )
 
     def _cut(self, sky: Array, what: str) -> Array:
         """Return a full-sky map on the estimator's pixels, having checked that it has them."""

@@ -8,7 +8,7 @@ from ebleak.commands.options import SPELLINGS, given
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
 from ebleak.formats.conventions import FRAME_NAMES
-from ebleak.formats.maps import SkyMap, load_map, read_mask, warn_if_implausible
+from ebleak.formats.maps import SkyMap, check_frames, load_map, load_mask, warn_if_implausible
 from ebleak.formats.obsmat import ObservationMatrix, read_obsmat, slice_files
 from ebleak.formats.outputs import check_output, record
 from ebleak.geometry.patch import Array
@@ -66,6 +66,18 @@ class Inputs:
         self.resolved[f"{prefix}_coord"] = coord or "C"
         return coord or "C"
 
+    def mask(self, path: Path, coord: str | None, prefix: str = "map") -> Array:
+        """Read the mask or the hits of a map in this frame. --PREFIX-coord speaks for both."""
+        weights, own = load_mask(path)
+        own = own or getattr(self.arguments, f"{prefix}_coord")
+        if "C" in (own, coord) and None in (own, coord):
+            warn(
+                f"of the {prefix} and the mask {path}, only one states its frame, and the other "
+                f"is taken to be equatorial too. If it is, give --{prefix}-coord C."
+            )
+        check_frames(own, coord, (f"the mask {path}", f"the {prefix}"))
+        return weights
+
     def matrix(self, sky: SkyMap) -> ObservationMatrix:
         """Return --obsmat, checked against the map that it is said to have made."""
         arguments = self.arguments
@@ -83,7 +95,7 @@ class Inputs:
 
     def window(self, observed: Array, coord: str | None) -> Array:
         """Return the window of --mask and --apodisation-deg on these pixels."""
-        mask = self.arguments.mask and read_mask(self.arguments.mask, coord=coord)
+        mask = self.arguments.mask and self.mask(self.arguments.mask, coord)
         window, scale = window_and_scale(observed, mask, self.arguments.apodisation_deg)
         self.resolved["apodisation_deg"] = scale
         return window

@@ -9,22 +9,15 @@ from ebleak.analysis.spectra import SpectrumEstimator
 from ebleak.commands.inputs import Inputs
 from ebleak.commands.options import given
 from ebleak.commands.prepared import Preparation
+from ebleak.commands.tables import input_spectrum
 from ebleak.commands.templates import Templates
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers
 from ebleak.formats.binning import read_binning
 from ebleak.formats.maps import SkyMap
-from ebleak.formats.spectrum import read_spectra
 from ebleak.geometry.patch import Array
 from ebleak.spectra.bins import LOWEST, WIDTH, even_bins
 from ebleak.warning import warn
-
-
-def _input_spectrum(path: Path, what: str, name: str) -> Array:
-    table = read_spectra(path, what, {1: [name]})
-    if name not in table:
-        raise EbleakError(f"{path} has no {name} column. Add one.")
-    return table[name]
 
 
 class Measurement:
@@ -58,6 +51,10 @@ class Measurement:
         for paths in zip(*lists, *self._sim_templates, strict=True):
             own = [templates.read_observed(path, maps[0]) for path in paths[len(maps) :]]
             yield [*map(self._simulation, paths, maps), *own]
+
+    def _input_spectrum(self, option: str, name: str, simulations: list[Path]) -> Array:
+        first = self.inputs.read(simulations[0], "simulation", check=False)
+        return input_spectrum(self.inputs, option, name, first)
 
     def _bins(self) -> Array:
         if self._arguments.bins:
@@ -94,7 +91,7 @@ class Measurement:
             estimator.leakage_from_matrix(**through)
 
         if arguments.transfer_sims:
-            spectrum = _input_spectrum(arguments.transfer_spectrum, "transfer spectrum", "BB")
+            spectrum = self._input_spectrum("transfer_spectrum", "BB", arguments.transfer_sims)
             estimator.transfer_from_maps(map(self._simulation, arguments.transfer_sims), spectrum)
         elif not through:
             warn(
@@ -102,8 +99,9 @@ class Measurement:
                 "Give --obsmat, or --transfer-sims."
             )
         if arguments.leakage_sims:
-            path = arguments.leakage_spectrum
-            ee = _input_spectrum(path, "leakage spectrum", "EE") if path else None
+            ee = None
+            if arguments.leakage_spectrum:
+                ee = self._input_spectrum("leakage_spectrum", "EE", arguments.leakage_sims)
             estimator.leakage_from_maps(map(self._simulation, arguments.leakage_sims), ee)
         elif not through and not arguments.keep_mean_leakage:
             warn(

@@ -9,7 +9,6 @@ from ebleak.commands.inputs import Inputs
 from ebleak.commands.options import given, refuse_unused
 from ebleak.config.load import override, validated
 from ebleak.errors import EbleakError
-from ebleak.formats.maps import read_mask
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.outputs import check_output
 from ebleak.formats.purification import Purification, read_purification, write_purification
@@ -77,7 +76,7 @@ def method_window(inputs: Inputs, name: str, observed: Array, coord: str | None)
         raise EbleakError(f"--method {name} weights each pixel by its noise. Give --hits FILE.")
 
     def read(path: Any, what: str) -> Array:
-        weights = read_mask(path, coord=coord)
+        weights = inputs.mask(path, coord)
         return as_weights(weights, what, nside=nside_of(observed), like="the map")
 
     if arguments.mask:

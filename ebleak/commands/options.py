@@ -6,7 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from ebleak.errors import EbleakError
-from ebleak.formats.conventions import parse_convention, parse_frame, parse_order, parse_unit
+from ebleak.formats.conventions import (
+    SPECTRUM_UNITS,
+    parse_convention,
+    parse_frame,
+    parse_order,
+    parse_unit,
+)
 
 # What one `add_argument` belongs to: a parser or a group of it.
 Group = argparse._ActionsContainer
@@ -55,6 +61,19 @@ def add_header_options(parser: argparse.ArgumentParser, prefix: str) -> None:
     )
 
 
+def add_table_options(parser: argparse.ArgumentParser, flag: str) -> None:
+    """Add the options that say what the spectrum table of `flag` holds."""
+    group = parser.add_argument_group(f"what the table of {flag} holds, if it does not show")
+    group.add_argument(f"{flag}-form", choices=("Cl", "Dl"), help="Dl is l (l + 1) C_l / 2 pi")
+    group.add_argument(f"{flag}-units", choices=list(SPECTRUM_UNITS), help="before squaring")
+    group.add_argument(
+        f"{flag}-columns",
+        type=lambda text: text.split(","),
+        metavar="NAMES",
+        help="its first columns, as in ell,_,EE,BB, where _ skips one",
+    )
+
+
 def add_observed_template(parser: Group) -> None:
     """Add the options of a template that the user's pipeline has observed."""
     parser.add_argument(
@@ -92,7 +111,7 @@ def add_satellite_options(parser: argparse.ArgumentParser) -> None:
     noise.add_argument(
         "--satellite-noise",
         metavar="planck|litebird|FILE",
-        help="a preset, or a table of l, TT, EE in uK^2 (default: planck, with a warning)",
+        help="a preset, or a table of l, TT and EE (default: planck, with a warning)",
     )
     noise.add_argument(
         "--satellite-halves",
@@ -111,6 +130,7 @@ def add_satellite_options(parser: argparse.ArgumentParser) -> None:
         "--lmax", type=int, help="default: 3 Nside - 1 of the coarser map, up to 4095"
     )
     add_header_options(parser, "satellite")
+    add_table_options(parser, "--satellite-noise")
 
 
 def add_matrix_options(parser: argparse.ArgumentParser) -> None:

@@ -20,7 +20,7 @@ from ebleak.commands.methods import (
 from ebleak.commands.options import refuse_unused
 from ebleak.commands.templates import Templates
 from ebleak.errors import EbleakError
-from ebleak.formats.maps import SkyMap, check_frames, read_mask
+from ebleak.formats.maps import SkyMap, check_frames
 from ebleak.formats.purification import Purification, read_purification
 from ebleak.geometry.patch import Array
 from ebleak.geometry.stokes import as_qu, as_weights
@@ -81,7 +81,7 @@ class Preparation:
 
     def _mask(self) -> Array:
         first = self.maps[0]
-        mask = read_mask(self._arguments.mask, coord=first.coord)
+        mask = self._inputs.mask(self._arguments.mask, first.coord)
         return as_weights(mask, "the mask", nside=first.nside, like="the map")
 
     def _templates(self) -> list[Array]:

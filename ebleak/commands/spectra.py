@@ -69,7 +69,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--transfer-spectrum",
         type=Path,
         metavar="FILE",
-        help="their input, beam included: a table of l and BB in uK^2",
+        help="their input, beam included: a table of l and BB",
     )
     group.add_argument(
         "--leakage-spectrum",
@@ -87,6 +87,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--transfer-count", type=int, metavar="N", help="skies sent through --obsmat (default: 256)"
     )
     group.add_argument("--seed", type=int, help="of those skies (default: 1)")
+    options.add_table_options(parser, "--transfer-spectrum")
+    options.add_table_options(parser, "--leakage-spectrum")
     options.add_header_options(parser, "map")
     options.add_matrix_options(parser)
     options.add_satellite_options(parser)
@@ -101,6 +103,9 @@ def _check_options(arguments: argparse.Namespace) -> None:
         options.refuse_unused(arguments, unused + unused_too, "without --obsmat")
     if not arguments.leakage_sims:
         options.refuse_unused(arguments, ("leakage_spectrum",), "without --leakage-sims")
+    for table in ("transfer_spectrum", "leakage_spectrum"):
+        if not getattr(arguments, table):
+            options.refuse_unused(arguments, (table,), f"without --{table.replace('_', '-')}")
     if bool(arguments.transfer_sims) != bool(arguments.transfer_spectrum):
         raise EbleakError("--transfer-sims and --transfer-spectrum go together. Give both.")
     if len(arguments.sims2) != (len(arguments.sims) if arguments.map2 else 0):

@@ -31,14 +31,14 @@ def execute(arguments: argparse.Namespace) -> None:
 
     from ebleak.commands.inputs import Inputs
     from ebleak.commands.templates import Templates
-    from ebleak.formats.maps import SkyMap, read_mask, write_map
+    from ebleak.formats.maps import SkyMap, write_map
     from ebleak.limits import check_nside
 
     check_nside(arguments.nside, "the template")
     inputs = Inputs("template", arguments)
     inputs.check_map_output()
     coord = inputs.frame(arguments.map_coord, "map")
-    patch = arguments.patch and read_mask(arguments.patch, coord=coord)
+    patch = arguments.patch and inputs.mask(arguments.patch, coord)
     template = Templates(inputs).unobserved(arguments.nside, coord, patch)
     result = SkyMap(
         np.pad(template.qu, ((1, 0), (0, 0))),

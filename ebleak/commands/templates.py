@@ -4,17 +4,15 @@ from pathlib import Path
 
 from ebleak.analysis.satellite import make_template, noise_from_halves, template_lmax
 from ebleak.commands.inputs import Inputs
-from ebleak.commands.options import SPELLINGS
+from ebleak.commands.options import SPELLINGS, refuse_unused
+from ebleak.commands.tables import noise_table
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
-from ebleak.formats.maps import SkyMap, check_frames, load_map, read_mask
+from ebleak.formats.maps import SkyMap, check_frames, load_map
 from ebleak.formats.obsmat import ObservationMatrix
-from ebleak.formats.spectrum import read_spectra
 from ebleak.geometry.patch import Array
 from ebleak.geometry.stokes import as_qu, as_weights
 from ebleak.warning import warn
-
-NOISE_COLUMNS = {1: ["EE"], 2: ["TT", "EE"], 3: ["TT", "EE", "BB"]}
 
 
 class Templates:
@@ -34,7 +32,7 @@ class Templates:
 
     def _satellite_mask(self, coord: str | None) -> Array | None:
         path = self._arguments.satellite_mask
-        return read_mask(path, coord=coord) if path else None
+        return self._inputs.mask(path, coord, "satellite") if path else None
 
     def _noise(self, nside: int) -> str | dict[str, Array] | None:
         arguments = self._arguments
@@ -56,13 +54,15 @@ class Templates:
                 f"--satellite-noise {name} is neither a preset ({', '.join(PRESETS)}) nor a file. "
                 "Check the name."
             )
-        return read_spectra(Path(name), "noise spectrum", NOISE_COLUMNS)
+        return noise_table(self._inputs)
 
     def unobserved(
         self, nside: int, coord: str, patch: Array | None, half: Path | None = None
     ) -> SkyMap:
         """Return the E-only map of --satellite, or with no Wiener filter that of a `half`."""
         arguments = self._arguments
+        if (arguments.satellite_noise or "planck").lower() in PRESETS:
+            refuse_unused(arguments, ("satellite_noise_",), "without a table as --satellite-noise")
         beams = (arguments.satellite_fwhm_arcmin, arguments.map_fwhm_arcmin)
         if beams.count(None) == 1:
             raise EbleakError(
@@ -98,7 +98,7 @@ class Templates:
         """Return the pixels that the map, the matrix and any --mask all have."""
         kept = matrix.footprint & sky.qu.any(axis=0)
         if self._arguments.mask:
-            mask = read_mask(self._arguments.mask, coord=sky.coord)
+            mask = self._inputs.mask(self._arguments.mask, sky.coord)
             kept &= as_weights(mask, "the mask", nside=sky.nside, like="the map") > 0
         return kept
 

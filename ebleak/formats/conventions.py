@@ -3,6 +3,8 @@
 import re
 
 MICROKELVIN = {"K_CMB": 1e6, "mK_CMB": 1e3, "uK_CMB": 1.0}
+# The roots of the units of spectra, in uK. A dimensionless spectrum is in units of T_CMB^2.
+SPECTRUM_UNITS = {"uK": 1.0, "mK": 1e3, "K": 1e6, "dimensionless": 2.7255e6}
 FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
 
 # TOAST may write a unit as a multiple of K, such as "1.0 K".

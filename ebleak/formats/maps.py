@@ -30,6 +30,9 @@ FIRST_VERSIONS = {"matrix": 1, "resolvent": 2}
 FORMAT_VERSION = 3
 # The rms of Q and U in uK, from a filtered B-mode sky to the noise of a Planck half mission.
 PLAUSIBLE_UK = (0.01, 150.0)
+OTHER_FRAME_KEYS = ("SKYCOORD", "COORDTYP", "COORDTYPE", "COORD", "COORDS", "FRAME")
+MISSION_KEYS = ("TELESCOP", "MISSION", "INSTRUME")
+_GALACTIC_MISSIONS = re.compile(r"(WMAP|Planck|COBE|HFI|LFI)\b", re.IGNORECASE)
 _STOKES = re.compile(r"(?:STOKES)?([ITQU])(?:STOKES|POLARI[SZ]ATION|POL|MAP)?")
 
 
@@ -97,6 +100,23 @@ def _setting(
     return found.pop() if found else None
 
 
+def _frame(table: Table, given: str | None, flag: str) -> str | None:
+    """Return the frame that the user or the header gives, or else that of the mission it names."""
+    # The other keys have other uses too, so they count only where they spell a frame.
+    others = [key for key in OTHER_FRAME_KEYS if parse_frame(table.header.get(key, ""))]
+    keys = ["COORDSYS"] if "COORDSYS" in table.header else others
+    if frame := _setting(table, keys, parse_frame, given, flag):
+        return frame
+    for key in MISSION_KEYS:
+        if mission := _GALACTIC_MISSIONS.match(table.header.get(key, "")):
+            warn(
+                f"{table.label} states no frame, and is taken to be Galactic, as the maps of "
+                f"{mission[0]} are. If it has been rotated, give {flag}."
+            )
+            return "G"
+    return None
+
+
 def _is_nested(table: Table, given: str | None, flag: str) -> bool:
     order = _setting(table, ["ORDERING"], parse_order, given, flag)
     if order is None:
@@ -162,7 +182,7 @@ def load_map(
         units = _setting(table, keys, parse_unit, units, unit_flag) or silent.get("units")
         if units is None:
             raise EbleakError(f"{table.label} does not state its units. Give {unit_flag}.")
-        coord = _setting(table, ["COORDSYS"], parse_frame, coord, f"{flag}-coord C, G or E")
+        coord = _frame(table, coord, f"{flag}-coord C, G or E")
         keys = ["POLCCONV", "POLCONV", "POL_CONV"]
         sign_flag = f"{flag}-convention COSMO or IAU"
         convention = _setting(table, keys, parse_convention, convention, sign_flag)
@@ -221,7 +241,14 @@ def read_map(
 
 
 def check_frames(first: str | None, second: str | None, names: tuple[str, str]) -> None:
-    """Refuse two things that are known to be in different frames."""
+    """Refuse two things in different frames, and warn if an unstated one is unlikely to match."""
+    stated = first or second
+    if stated in ("G", "E") and not (first and second):
+        known, silent = names if first else names[::-1]
+        warn(
+            f"{known} is in {FRAME_NAMES[stated]} coordinates, and {silent} states no frame. It is "
+            "taken to have the same. Give its header a COORDSYS, or use a -coord option."
+        )
     if first and second and first != second:
         raise EbleakError(
             f"{names[0]} is in {FRAME_NAMES[first]} coordinates and {names[1]} in "
@@ -229,16 +256,11 @@ def check_frames(first: str | None, second: str | None, names: tuple[str, str]) 
         )
 
 
-def read_mask(path: str | Path, *, coord: str | None = None) -> Array:
-    """Read a mask as RING weights, shape (npix,), with zero for blanks.
-
-    Of several columns, that named for polarisation is taken; otherwise they must be equal. If
-    `coord` is given, a mask that states another frame is refused.
-    """
-    with open_table(Path(path), "mask") as table:
+def load_mask(path: Path) -> tuple[Array, str | None]:
+    """Return the weights of `read_mask`, and their frame if the header shows it."""
+    with open_table(path, "mask") as table:
         cure = "the file a correct header"
-        frame = _setting(table, ["COORDSYS"], parse_frame, None, cure)
-        check_frames(frame, coord, (table.label, "its map"))
+        frame = _frame(table, None, cure)
         columns = [number for number, name in enumerate(table.names) if name != "PIXEL"]
         columns = [n for n in columns if table.names[n] in ("PMASK", "P_MASK")] or columns
         values, _ = table.read(columns, nested=_is_nested(table, None, cure))
@@ -247,7 +269,19 @@ def read_mask(path: str | Path, *, coord: str | None = None) -> Array:
             f"{table.label} has columns that differ ({', '.join(table.names)}). Save the one that "
             "is the mask in a file of its own."
         )
-    return values[0].copy()
+    return values[0].copy(), frame
+
+
+def read_mask(path: str | Path, *, coord: str | None = None) -> Array:
+    """Read a mask as RING weights, shape (npix,), with zero for blanks.
+
+    Of several columns, that named for polarisation is taken; otherwise they must be equal. If
+    `coord` is given, a mask that states another frame is refused.
+    """
+    weights, frame = load_mask(Path(path))
+    if coord:
+        check_frames(frame, coord, (f"the mask {path}", "its map"))
+    return weights
 
 
 def _table(columns: Mapping[str, Array], name: str, unit: str | None = None) -> fits.BinTableHDU:

@@ -35,13 +35,18 @@ def usable_bins(bins: ArrayLike, lmax: int) -> Array:
             "and last multipole: bin_high is inclusive."
         )
     kept = given[(given[:, 1] >= 2) & (given[:, 1] <= lmax)]
-    if not kept.size:
-        raise EbleakError(
-            f"no bin lies from l = 2 to {lmax}, which is 3 Nside - 1. Lower the bins."
-        )
-    if beyond := np.count_nonzero(given[:, 1] > lmax):
-        warn(f"{beyond} bin(s) reach beyond l = {lmax}, which is 3 Nside - 1, and are left out.")
     return np.maximum(kept, 2).astype(int)
+
+
+def resolved_bins(bins: ArrayLike, nside: int) -> Array:
+    """Return the `usable_bins` that end by 2 Nside. Above that, pixels mix E modes into B."""
+    kept = usable_bins(bins, 2 * nside)
+    limit = f"l = {2 * nside}, which is 2 Nside and the most that the pixels resolve"
+    if not kept.size:
+        raise EbleakError(f"no bin lies from l = 2 to {limit}. Lower the bins, or use finer maps.")
+    if beyond := np.count_nonzero(np.asarray(bins)[:, 1] > 2 * nside):
+        warn(f"{beyond} bin(s) reach beyond {limit}, and are left out.")
+    return kept
 
 
 def complete_edges(bins: Array, lmax: int) -> Array:

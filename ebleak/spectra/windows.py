@@ -37,28 +37,20 @@ def apodise(patch: Patch, scale_deg: float) -> Array:
     return window
 
 
-def _rim(inside: Array) -> tuple[Array, Array]:
-    """Return the pixels of a region that touch its outside, and the outside pixels touched."""
-    pixels = np.flatnonzero(inside)
-    around = hp.get_all_neighbours(nside_of(inside), pixels)
-    outside = (around >= 0) & ~inside[around]
-    return pixels[outside.any(axis=0)], np.unique(around[outside])
+def _rim(inside: Array) -> Array:
+    """Return the pixels outside a region that touch it."""
+    around = hp.get_all_neighbours(nside_of(inside), np.flatnonzero(inside))
+    return np.unique(around[(around >= 0) & ~inside[around]])
 
 
 def default_apodisation_deg(inside: Array) -> float:
     """Return 10 degrees, or less if under a tenth of the region lies that far from its edge."""
     nside = nside_of(inside)
-    edge = KDTree(np.transpose(hp.pix2vec(nside, _rim(inside)[1])))
+    edge = KDTree(np.transpose(hp.pix2vec(nside, _rim(inside))))
     pixels = np.flatnonzero(inside)
     chords, _ = edge.query(np.transpose(hp.pix2vec(nside, pixels[:: 1 + pixels.size // 20000])))
     depth = np.degrees(2 * np.arcsin(np.quantile(chords, 0.9) / 2))
     return round(float(max(min(depth, WIDEST_DEG), 1.3 * np.degrees(hp.nside2resol(nside)))), 2)
-
-
-def has_sharp_edge(window: Array) -> bool:
-    """Say whether a window drops to zero from near its peak along most of its edge."""
-    edge = window[_rim(window > 0)[0]]
-    return bool(edge.size and np.median(edge) > 0.9 * window.max())
 
 
 def window_and_scale(

@@ -42,8 +42,9 @@ def test_namasters_public_map_with_soopercools_bins_equals_namaster(tmp_path):
     maps = hp.read_map(path, field=(1, 2), dtype=float) * (window > 0)
     field = nmt.NmtField(window, maps, purify_b=True, n_iter=0)
     bins = nmt.NmtBin.from_edges(np.maximum(low, 2), low + 24)
-    np.testing.assert_allclose(powers(data), nmt.compute_full_master(field, field, bins)[3], 1e-5)
-    np.testing.assert_allclose(data.get_ell_cl("cl_bb", "map1", "map1")[0][1:], low[1:] + 11.5)
+    resolved = nmt.compute_full_master(field, field, bins)[3, :5]  # The rest end above 2 Nside.
+    np.testing.assert_allclose(powers(data), resolved, 1e-5)
+    np.testing.assert_allclose(data.get_ell_cl("cl_bb", "map1", "map1")[0][1:], low[1:5] + 11.5)
 
 
 def test_sacc_table_and_plot_of_two_maps_with_simulations(tmp_path):

@@ -1,15 +1,17 @@
+import healpy as hp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from ebleak import EbleakError
-from ebleak.formats.spectrum import read_spectra
+from ebleak.formats.spectrum import Reading, read_table
 
 
-def read(folder, text, encoding="utf-8"):
+def read(folder, text, encoding="utf-8", columns=None):
     (folder / "noise.txt").write_bytes(text.encode(encoding))
-    return read_spectra(folder / "noise.txt", "noise spectrum", {1: ["EE"], 2: ["TT", "EE"]})
+    table = read_table(folder / "noise.txt", "noise", "--noise", ["ell EE", "ell TT EE"], columns)
+    return table.spectra(table.stated)
 
 
 @given(
@@ -32,6 +34,39 @@ def test_names_decimal_commas_and_interpolation(tmp_path):
     np.testing.assert_allclose(spectra["TT"], [0.1, 0.1, 0.1, 0.2, 0.3])
 
 
+@given(st.permutations(["ell", "TT", "EE", "PP"]), st.booleans())
+def test_columns_come_in_any_order(tmp_path_factory, names, by_option):
+    values = {"ell": (2, 3), "TT": (5, 6), "EE": (7, 8), "PP": (-1, -1)}
+    text = "\n".join(" ".join(str(values[name][row]) for name in names) for row in (0, 1))
+    heading, columns = ("", names) if by_option else (f"# {' '.join(names)}\n", None)
+    spectra = read(tmp_path_factory.getbasetemp(), heading + text, columns=columns)
+    assert {name: list(own[2:]) for name, own in spectra.items()} == {"TT": [5, 6], "EE": [7, 8]}
+
+
+@pytest.mark.parametrize(
+    ("heading", "factor"),
+    [
+        ("ell Dl_TT Dl_EE", np.pi / 3),
+        ("ell TT [K^2] EE [K^2]", 1e12),
+        ("in mK_CMB**2\n# l TT EE", 1e6),
+        ("Planck 2018, in (\N{MICRO SIGN}K)\N{SUPERSCRIPT TWO}", 1),
+        ("dimensionless [l(l+1)/2pi] C_l's\n# for l=2 to 3\n# 1:l 2:TT 3:EE", 7.7789e12),
+    ],
+)
+def test_a_heading_can_state_the_form_and_the_units(tmp_path, heading, factor):
+    assert read(tmp_path, f"# {heading}\n2 1 1\n3 1 1\n")["EE"][2] == pytest.approx(factor, 1e-4)
+
+
+def test_healpys_fits_is_read_and_a_map_is_not_taken_for_it(tmp_path):
+    spectra = np.random.default_rng(0).random((4, 9))
+    hp.write_cl(tmp_path / "cl.fits", spectra)
+    found = read_table(tmp_path / "cl.fits", "noise", "--noise", []).spectra(Reading())
+    np.testing.assert_array_equal([found[name] for name in ("TT", "EE", "BB")], spectra[:3])
+    hp.write_map(tmp_path / "map.fits", np.ones(12), dtype=float)
+    with pytest.raises(EbleakError, match="no table of spectra"):
+        read_table(tmp_path / "map.fits", "noise", "--noise", [])
+
+
 @pytest.mark.parametrize(
     ("text", "words"),
     [
@@ -46,7 +81,6 @@ def test_names_decimal_commas_and_interpolation(tmp_path):
         ("2 1 1 1 1\n3 1 1 1 1\n", "5 columns"),
         ("ell,TT,EE\n2,1,\n3,1,\n", "names TT, EE"),
         ("2,1,#N/A\n3,1,1\n", "line 1"),
-        ("# ell Dl_TT Dl_EE\n2 1 1\n3 1 1\n", "D_l"),
     ],
 )
 def test_doubtful_tables_are_refused(tmp_path, text, words):

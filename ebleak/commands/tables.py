@@ -1,0 +1,125 @@
+"""Tell whether a user's table holds C_l or D_l, and in which units, and say what was taken."""
+
+from collections.abc import Callable, Sequence
+from itertools import product, starmap
+from pathlib import Path
+
+import numpy as np
+
+from ebleak.commands.inputs import Inputs
+from ebleak.errors import EbleakError
+from ebleak.formats.conventions import SPECTRUM_UNITS
+from ebleak.formats.maps import SkyMap
+from ebleak.formats.spectrum import Reading, read_table
+from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.transforms import Transforms
+from ebleak.sky.theory import ARCMIN
+from ebleak.spectra.estimator import cross_spectra
+from ebleak.warning import warn
+
+# Judges a spectrum, as C_l in uK^2, that a reading has given.
+Plausible = Callable[[Array, Reading], bool]
+CAMB_LAYOUT = "ell TT EE BB TE"
+# Each range spans less than the factor of a million between two units.
+SATELLITE_DEPTH_UK_ARCMIN = (0.5, 490.0)
+SKY_EE_UK2 = (1e-5, 1e-1)
+# A table that is C_l in uK^2 as it stands may be of a simulation, with far less noise.
+SIMULATED_DEPTH_UK_ARCMIN = 1e-3
+# The share of a simulation's input power that its filters may have left.
+SURVIVING_SHARE = (0.02, 2.5)
+
+
+def _like_satellite_noise(spectrum: Array, reading: Reading) -> bool:
+    """Say whether it is as deep as a satellite's, and not rising as D_l of white noise does."""
+    high = min(200, spectrum.size - 1)
+    low = max(2, high // 4)
+    least, most = SATELLITE_DEPTH_UK_ARCMIN
+    if reading == Reading():
+        least = SIMULATED_DEPTH_UK_ARCMIN
+    if not least < spectrum[high] ** 0.5 / ARCMIN < most:
+        return False
+    steepest = (high / low) ** 1.5
+    return bool(spectrum[high] / steepest <= spectrum[low] <= spectrum[high] * steepest)
+
+
+def _like_the_skys_ee(spectrum: Array, reading: Reading) -> bool:
+    return bool(SKY_EE_UK2[0] < spectrum[min(80, spectrum.size - 1)] < SKY_EE_UK2[1])
+
+
+def _like_the_input_of(sky: SkyMap) -> Plausible:
+    """Return a test against a simulation's own power, in the octave of l where it has the most."""
+    patch = Patch(sky.nside, np.flatnonzero(sky.qu.any(axis=0)))
+    alms = Transforms(patch).spin_modes(patch.cut(sky.qu).view(complex), 2, 2)
+    area = patch.fsky if sky.window is None else np.mean(sky.window**2)
+    modes = 2 * np.arange(patch.lmax + 1) + 1
+    variances = modes * np.trace(cross_spectra(alms, patch.lmax)) / area
+    lows = [2**power for power in range(14) if min(32, sky.nside) <= 2**power <= sky.nside]
+    octave = max((slice(low, 2 * low) for low in lows), key=lambda own: variances[own].sum())
+
+    def plausible(spectrum: Array, reading: Reading) -> bool:
+        if spectrum.size < octave.stop:
+            return True  # It is too short, which the estimator will say.
+        least, most = np.array(SURVIVING_SHARE) * (modes[octave] @ spectrum[octave])
+        return bool(least < variances[octave].sum() < most)
+
+    return plausible
+
+
+def _settle(
+    label: str, flag: str, stated: Reading, fitting: Sequence[Reading], *, told: bool
+) -> Reading:
+    """Return the reading to take, given the one that is stated and those that are plausible."""
+    cure = f"Give {flag}-form Cl or Dl, and {flag}-units uK, mK, K or dimensionless"
+    others = [reading for reading in fitting if reading != stated]
+    listing = " or ".join(map(str, others))
+    if stated in fitting or not others:
+        if others:
+            warn(f"{label} is read as {stated}, but could be {listing}. {cure}.")
+        elif not fitting and not told:
+            warn(f"{label} is read as {stated}, but its size or slope is unusual. {cure}.")
+        else:
+            print(f"reading {label} as {stated}")
+        return stated
+    if len(others) > 1:
+        raise EbleakError(f"{label} cannot be {stated}, and could be {listing}. {cure}.")
+    warn(f"{label} is read as {listing}, since as {stated} it is implausible. {cure}, to be sure.")
+    return others[0]
+
+
+def _spectra(
+    inputs: Inputs, option: str, layouts: Sequence[str], judged: str, plausible: Plausible
+) -> dict[str, Array]:
+    """Return the spectra of an option's table as C_l in uK^2. The column `judged` must be there."""
+    flag, arguments = f"--{option.replace('_', '-')}", vars(inputs.arguments)
+    form, units, columns = (arguments[f"{option}_{name}"] for name in ("form", "units", "columns"))
+    table = read_table(Path(arguments[option]), option.replace("_", " "), flag, layouts, columns)
+    if judged not in table.columns:
+        raise EbleakError(f"{table.label} has no {judged} column. Add one, or give {flag}-columns.")
+    stated, fitting = Reading(form or table.stated.form, units or table.stated.units), []
+    for reading in starmap(Reading, product(("Cl", "Dl"), SPECTRUM_UNITS)):
+        allowed = form in (None, reading.form) and units in (None, reading.units)
+        # Only CLASS writes spectra with no dimension, and it writes D_l.
+        usual = reading == stated or reading != Reading("Cl", "dimensionless")
+        if allowed and usual and plausible(table.spectra(reading)[judged], reading):
+            fitting.append(reading)
+    # A heading that names units settles them, unless they are implausible.
+    if table.stated.units != "uK" and stated in fitting:
+        fitting = [reading for reading in fitting if reading.units == stated.units]
+    taken = _settle(table.label, flag, stated, fitting, told=bool(form and units))
+    inputs.resolved |= {f"{option}_form": taken.form, f"{option}_units": taken.units}
+    return table.spectra(taken)
+
+
+def noise_table(inputs: Inputs) -> dict[str, Array]:
+    """Return the spectra of --satellite-noise."""
+    layouts = ("ell EE", "ell TT EE", "ell TT EE BB")
+    return _spectra(inputs, "satellite_noise", layouts, "EE", _like_satellite_noise)
+
+
+def input_spectrum(inputs: Inputs, option: str, name: str, simulation: SkyMap) -> Array:
+    """Return the "EE" or "BB" from which a simulation, and those beside it, were drawn."""
+    if name == "EE" and simulation.window is not None:  # Purification has left next to none.
+        plausible: Plausible = _like_the_skys_ee
+    else:
+        plausible = _like_the_input_of(simulation)
+    return _spectra(inputs, option, (f"ell {name}", CAMB_LAYOUT), name, plausible)[name]
