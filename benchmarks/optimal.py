@@ -12,6 +12,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.jobs import CONFIGS, run_study
+from ebleak.formats.products import Product, read_product
+from ebleak.methods.config import StudyConfig, load_config
+from ebleak.spectra.forecast import empirical
 
 METHODS = ["ks", "resolvent", "resolvent_weighted", "optimal"]
 SETTINGS = [
@@ -25,15 +28,37 @@ SETTINGS = [
 ]
 
 
-def digest(summary: dict[str, Any]) -> dict[str, Any]:
-    """Return each sigma(r) over the bound, the error of that, and the worst miss of each window."""
+def _within_the_bounds_range(
+    results: Product, config: StudyConfig, method: str, case: str
+) -> float:
+    """Return sigma(r) from only those tensor multipoles that the bound counts.
+
+    A window reaches a little beyond the bins, which would flatter a method.
+    """
+    own, used = f"methods/{method}/cases/{case}", config.used_bins
+    windows = results.get(f"{own}/windows", results[f"methods/{method}/windows"])
+    counted = slice(config.spectra.ell_min, config.spectra.ell_max)
+    response = windows[used, counted] @ results["theory/bb_tensor"][counted]
+    return empirical(results[f"{own}/bb"][:, used], response)
+
+
+def digest(summary: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Return each sigma(r) over the bound, the error of that, and the checks of the windows."""
+    results, config = read_product(folder / "results.h5"), load_config(folder / "config.toml")
     bounds = summary["sigma_r_bound"]
     errors = (summary["sigma_r_empirical_error"], max(summary["sigma_r_bound_error"].values()))
     return {
         "over_bound": {
             method: {
-                case: summary["sigma_r"][case][method]["empirical"] / bounds[case]
-                for case in bounds
+                case: _within_the_bounds_range(results, config, method, case) / bound
+                for case, bound in bounds.items()
+            }
+            for method in METHODS
+        },
+        "over_bound_with_all_multipoles": {
+            method: {
+                case: summary["sigma_r"][case][method]["empirical"] / bound
+                for case, bound in bounds.items()
             }
             for method in METHODS
         },
@@ -49,7 +74,7 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, default=2)
     arguments = parser.parse_args()
     summary = run_study(CONFIGS / "demo.toml", arguments.out, SETTINGS, arguments.ranks)
-    print(json.dumps(digest(summary)))
+    print(json.dumps(digest(summary, arguments.out)))
 
 
 if __name__ == "__main__":
