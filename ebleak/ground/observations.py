@@ -7,8 +7,9 @@ import numpy as np
 
 from ebleak.errors import EbleakError
 from ebleak.formats.faults import reading
-from ebleak.ground.toolkit import private_data, toast
+from ebleak.ground.toolkit import defaults, private_data, toast
 from ebleak.limits import require_memory
+from ebleak.warning import warn
 
 
 def _check_classes(file: h5py.File, path: Path) -> None:
@@ -24,6 +25,19 @@ def _check_classes(file: h5py.File, path: Path) -> None:
                 )
 
 
+def _check_unflagged(path: Path, det_flags: str, held: list[str]) -> None:
+    """Refuse flags that seem to be misnamed, and warn of those that are missing."""
+    if det_flags != defaults.det_flags or any("flag" in name.lower() for name in held):
+        raise EbleakError(
+            f"the observation {path} has no detector flags called {det_flags!r}. Its detector "
+            f"data are: {', '.join(held) or 'none'}. Name them with --set filterbin.det_flags=NAME."
+        )
+    warn(
+        "an observation holds no detector flags, so all its samples are taken to be good. If any "
+        "were flagged when the map was made, the matrix is wrong: save the flags too."
+    )
+
+
 def read_observation(path: Path, det_flags: str) -> toast.Data:
     """Return one observation on this rank alone, with its flags but without its timestreams."""
     data = private_data()
@@ -31,10 +45,12 @@ def read_observation(path: Path, det_flags: str) -> toast.Data:
         with h5py.File(path, "r", locking=False) as file:
             _check_classes(file, path)
             shared = sum(item.nbytes for item in file["shared"].values())
-            flagged = det_flags in file["detdata"]
+            held = list(file["detdata"])
+        if det_flags not in held:
+            _check_unflagged(path, det_flags, held)
         require_memory(2 * shared, f"the observation {path}", "Split it")
         observation = toast.io.load_hdf5(str(path), data.comm, detdata=[det_flags])
-    if not flagged:
+    if det_flags not in held:
         observation.detdata.ensure(det_flags, dtype=np.uint8)
     data.obs.append(observation)
     return data

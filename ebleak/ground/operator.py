@@ -184,7 +184,8 @@ class FactoredOperator:
         weight = total(weight, comm).reshape(-1, stokes, stokes)
         weight[self.hits == 0] = np.eye(stokes)
         strengths = np.linalg.eigvalsh(weight)
-        solved = strengths[:, 0] >= rcond * strengths[:, -1]
+        # A block that is zero, or singular to rounding, has no inverse whatever `rcond` says.
+        solved = (strengths[:, -1] > 0) & (strengths[:, 0] >= max(rcond, 1e-14) * strengths[:, -1])
         covariance = np.zeros_like(weight)
         covariance[solved] = np.linalg.inv(weight[solved])
         self.weight, self.covariance = _block_diagonal(weight), _block_diagonal(covariance)

@@ -1,6 +1,7 @@
 """`obsmat` and the TOAST operator against FilterBin's own matrix."""
 
 import json
+import shutil
 
 import astropy.units as u
 import h5py
@@ -135,6 +136,22 @@ def test_bad_observations_are_refused(saved, tmp_path):
     with h5py.File(copy, "r+") as file:
         file["metadata/noise_model"].attrs["class"] = "collections.OrderedDict"
     refused(tmp_path, "not TOAST's", *command, copy)
+
+
+def test_detector_flags_are_never_taken_as_zero_in_silence(saved, tmp_path):
+    folder, out = shutil.copytree(saved[0], tmp_path / "volume"), tmp_path / "m.npz"
+    command = ["obsmat", folder, *FILTERS, "--out", out, "--overwrite"]
+    refused(tmp_path, "called 'flgs'", *command, "--set", "filterbin.det_flags=flgs")
+    for path in folder.rglob("*.h5"):
+        with h5py.File(path, "r+") as file:
+            file["detdata"].move("flags", "my_flags")
+    refused(tmp_path, "my_flags", *command)
+    assert not run(*command, "--set", "filterbin.det_flags=my_flags").err
+    assert_same_matrix(out, saved[1])
+    for path in folder.rglob("*.h5"):
+        with h5py.File(path, "r+") as file:
+            del file["detdata/my_flags"]
+    assert "holds no detector flags" in run(*command).err
 
 
 def test_a_config_gives_the_studys_operator(small_ground, tmp_path):

@@ -1,5 +1,7 @@
 """The factored and assembled operators against TOAST's FilterBin."""
 
+from dataclasses import replace
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -114,3 +116,17 @@ def test_petsc_matrix_and_transposes_equal_the_dense_matrix(small_ground):
     for form in (operator, AssembledOperator(rows, MPI.COMM_SELF)):
         np.testing.assert_allclose(form.apply(maps), maps @ dense.T, atol=1e-11)
         np.testing.assert_allclose(form.apply_transpose(maps), maps @ dense, atol=1e-11)
+
+
+@pytest.mark.parametrize("rcond", [1e-3, 0])
+def test_a_pixel_with_no_weight_comes_out_as_zero(small_ground, rcond):
+    whole = small_ground.operator
+    pixel = whole.patch.pixels[40]
+    scans = [
+        replace(scan, weights=scan.weights * (scan.pixels != pixel)[:, None])
+        for scan in whole.scans
+    ]
+    operator = FactoredOperator(scans, 32, whole.comm, rcond=rcond)
+    observed = operator.apply(np.random.default_rng(0).standard_normal((1, operator.size)))
+    assert np.flatnonzero(~observed.reshape(-1, 2).any(axis=1)).tolist() == [40]
+    assert np.isfinite(observed).all()
