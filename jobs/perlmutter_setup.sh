@@ -10,8 +10,9 @@ source jobs/perlmutter_env.sh
 conda create --yes --prefix "$EBLEAK_VENV" --channel conda-forge python=3.12 pip namaster patchelf
 MPICC="cc -shared" python -m pip install --no-cache-dir --no-binary=mpi4py mpi4py
 # Cray's compiler wrappers link LibSci, which holds BLAS, LAPACK and ScaLAPACK.
-PETSC_CONFIGURE_OPTIONS="--with-cc=cc --with-cxx=CC --with-fc=ftn --with-scalapack=1 --with-debugging=0" \
-    python -m pip install petsc petsc4py
+# The builds of PETSc and SLEPc take them from these variables, and refuse --with-cc.
+export MPICC=cc MPICXX=CC MPIFORT=ftn
+PETSC_CONFIGURE_OPTIONS="--with-scalapack=1 --with-debugging=0" python -m pip install petsc petsc4py
 SLEPC_CONFIGURE_OPTIONS="--download-elpa" python -m pip install slepc slepc4py
 python -m pip install .
 
