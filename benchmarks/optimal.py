@@ -43,7 +43,7 @@ def _within_the_bounds_range(
 
 
 def digest(summary: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Return each sigma(r) over the bound, the error of that, and the checks of the windows."""
+    """Return each sigma(r) over the bound, its error, and the checks of the windows and of r."""
     results, config = read_product(folder / "results.h5"), load_config(folder / "config.toml")
     bounds = summary["sigma_r_bound"]
     errors = (summary["sigma_r_empirical_error"], max(summary["sigma_r_bound_error"].values()))
@@ -64,6 +64,7 @@ def digest(summary: dict[str, Any], folder: Path) -> dict[str, Any]:
         },
         "error": float(np.hypot(*errors)),
         "window_check": summary["window_check"],
+        "r_fit": summary["r_fit"],
     }
 
 
