@@ -15,6 +15,8 @@ COMMON = [
     f"simulations={{count={SIMULATIONS}, transfer={2 * SIMULATIONS}, calibration=48}}",
     "bound.probes=48",
 ]
+# For three days of scans, whose biases are far above their errors.
+FEWER = "simulations={count=128, transfer=256, calibration=12}"
 # The config, its key, the values, and other settings.
 SWEEPS: list[tuple[str, str, list[Any], list[str]]] = [
     ("mismatch", "mismatch.gain", [0.9, 0.95, 1, 1.05, 1.1], [MATCHED]),
@@ -25,7 +27,7 @@ SWEEPS: list[tuple[str, str, list[Any], list[str]]] = [
     ("satellite_noise", "satellites.planck.noise_maps", ['""', "noise/*.fits"], []),
     ("subset", "subset.pixel_step", [1, 2, 4], []),
     ("common_mode", "filters.common_mode", ["false", "true"], []),
-    ("survey", "subset.scan_step", [1, 2, 4], []),
+    ("survey", "subset.scan_step", [1, 2, 4], [FEWER]),
 ]
 # `optimal` is set up anew for every case and value, so it is run only where the table needs it.
 OPTIMAL = ['study.methods=["ks", "optimal"]', 'cases={s4_1={noise="s4", lensing=0.01}}']
