@@ -91,13 +91,18 @@ def test_the_stored_run_ranks_the_methods_and_fits_r_as_the_manual_says():
 def test_the_table_of_biases_shows_the_stored_sweeps():
     sweeps = json.loads((ROOT / "docs/data/systematics.json").read_text())
     columns = [
+        sweeps["mismatch.gain"]["1"],
         sweeps["mismatch.gain"]["1.05"],
         sweeps["mismatch.beam"]["0.9"],
         sweeps["mismatch.angle_deg"]["0.2"],
         sweeps["foregrounds.frequency_ghz"]["90"],
         sweeps["subset.pixel_step"]["2"],
     ]
-    for method, row in rows_of("Systematics").items():
-        sigma = sweeps["mismatch.gain"]["1"]["s4_1"][method][0]
-        biases = [column["s4_1"][method][1] / sigma for column in columns]
-        assert row == pytest.approx(biases, abs=0.05)
+    rows = rows_of("Systematics")
+    assert list(rows) == list(SUMMARY["transfer"])
+    for method, row in rows.items():
+        if method == "optimal":
+            (sigma, without), *others = sweeps["optimal"].values()
+        else:
+            (sigma, without), *others = (column["s4_1"][method] for column in columns)
+        assert row == pytest.approx([(bias - without) / sigma for _, bias in others], abs=0.05)
