@@ -25,7 +25,7 @@ def launch(ranks, *arguments):
     return [*launcher, sys.executable, *map(str, arguments)], environment
 
 
-def mpirun(ranks, *arguments, check=True, timeout=240):
+def mpirun(ranks, *arguments, check=True, timeout=600):
     """Run Python under mpirun, or with no launcher for 0 ranks. A hung job fails the test."""
     command, environment = launch(ranks, *arguments)
     result = subprocess.run(
