@@ -55,8 +55,12 @@ def test_killed_jobs_resume_on_any_rank_count(reference, fresh):
         assert job.returncode != 0 and not (fresh.out / "summary.json").exists()
         assert done.items() <= fresh.stamps.items()
         # A matrix counts as finished once its index is written; a batch is finished at once.
-        done = {k: v for k, v in fresh.stamps.items() if not k.startswith(("covar", "eigen"))}
-    done = fresh.stamps
+        stamps = fresh.stamps
+        done = {
+            name: stamp
+            for name, stamp in stamps.items()
+            if not name.startswith(("covar", "eigen")) or f"{name.split('.')[0]}.h5" in stamps
+        }
     fresh.run(0)
     assert done.items() <= fresh.stamps.items()
     assert any(name.endswith(".0-16.h5") for name in done if name.startswith("noise"))
