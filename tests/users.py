@@ -83,6 +83,12 @@ def run(*arguments):
     return outcome
 
 
+def spectra_table(folder, *arguments):
+    """Run `ebleak spectra` into the folder, and return its table and its outcome."""
+    outcome = run("spectra", *arguments, "--out", folder / "cl.fits", "--overwrite")
+    return np.genfromtxt(folder / "cl.txt", names=True, skip_header=2), outcome
+
+
 def refused(folder, words, *arguments):
     """Check that a command fails with these words and changes nothing in the folder."""
 

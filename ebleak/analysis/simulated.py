@@ -17,17 +17,16 @@ MAPS_PER_BLOCK = 32
 WINDOW_SKIES = 3
 
 
-def window_leakage(estimator: Estimator, beam: Array) -> Array:
+def window_leakage(estimator: Estimator, beam: Array, least: float) -> Array:
     """Return each bin's BB for unfiltered skies of E modes, over that for as much power in B.
 
-    Their spectrum is flat, but for the beam.
+    Their spectrum is flat, but for the beam. A bin with a response of `least` or less gives 0.
     """
     spectrum = beam**2 * (np.arange(beam.size) >= 2)
     alms = (gaussian_alm(spectrum, stream(1, "window", number)) for number in range(WINDOW_SKIES))
     leaked = estimator.auto_powers(np.array([estimator.transforms.e_map(alm) for alm in alms]))
     signal = estimator.windows @ spectrum
-    # A bin that the beam has emptied is not reported.
-    return np.where(signal > 1e-3, leaked.mean(axis=0) / np.maximum(signal, 1e-3), 0)
+    return np.where(signal > least, leaked.mean(axis=0) / np.maximum(signal, least), 0)
 
 
 @dataclass(frozen=True)

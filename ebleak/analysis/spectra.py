@@ -133,7 +133,7 @@ class SpectrumEstimator:
 
     def _check_window(self) -> None:
         """Warn if KS, which needs a smooth window, leaks under this one with no filter at all."""
-        shares = window_leakage(self._responses["BB"].estimator, self._beam)
+        shares = window_leakage(self._responses["BB"].estimator, self._beam, LEAST_RESPONSE)
         leaked = EE_OVER_LENSING * shares[self._edges.searchsorted(self._bins[:, 0])]
         if leaked.max() > WINDOW_LEAKAGE:
             low, high = self._bins[leaked.argmax()]

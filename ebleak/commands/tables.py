@@ -11,7 +11,7 @@ from ebleak.errors import EbleakError
 from ebleak.formats.conventions import SPECTRUM_UNITS
 from ebleak.formats.maps import SkyMap
 from ebleak.formats.spectrum import Reading, read_table
-from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.patch import Array, Patch, as_complex
 from ebleak.geometry.transforms import Transforms
 from ebleak.sky.theory import ARCMIN
 from ebleak.spectra.estimator import cross_spectra
@@ -49,7 +49,7 @@ def _like_the_skys_ee(spectrum: Array, reading: Reading) -> bool:
 def _like_the_input_of(sky: SkyMap) -> Plausible:
     """Return a test against a simulation's own power, in the octave of l where it has the most."""
     patch = Patch(sky.nside, np.flatnonzero(sky.qu.any(axis=0)))
-    alms = Transforms(patch).spin_modes(patch.cut(sky.qu).view(complex), 2, 2)
+    alms = Transforms(patch).spin_modes(as_complex(patch.cut(sky.qu)), 2, 2)
     area = patch.fsky if sky.window is None else np.mean(sky.window**2)
     modes = 2 * np.arange(patch.lmax + 1) + 1
     variances = modes * np.trace(cross_spectra(alms, patch.lmax)) / area
@@ -72,13 +72,14 @@ def _settle(
     cure = f"Give {flag}-form Cl or Dl, and {flag}-units uK, mK, K or dimensionless"
     others = [reading for reading in fitting if reading != stated]
     listing = " or ".join(map(str, others))
-    if stated in fitting or not others:
-        if others:
-            warn(f"{label} is read as {stated}, but could be {listing}. {cure}.")
-        elif not fitting and not told:
-            warn(f"{label} is read as {stated}, but its size or slope is unusual. {cure}.")
-        else:
-            print(f"reading {label} as {stated}")
+    if not fitting and not told:
+        warn(f"{label} is read as {stated}, but its size or slope is unusual. {cure}.")
+        return stated
+    if not others:
+        print(f"reading {label} as {stated}")
+        return stated
+    if stated in fitting:
+        warn(f"{label} is read as {stated}, but could be {listing}. {cure}.")
         return stated
     if len(others) > 1:
         raise EbleakError(f"{label} cannot be {stated}, and could be {listing}. {cure}.")

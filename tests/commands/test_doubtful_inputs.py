@@ -6,16 +6,22 @@ import pytest
 
 import ebleak
 from ebleak.sky.theory import ARCMIN, planck_theory
-from tests.users import disc, draw_alm, flat, random_sky, refused, run, save, shared, sky
+from tests.users import (
+    disc,
+    draw_alm,
+    flat,
+    random_sky,
+    refused,
+    run,
+    save,
+    shared,
+    sky,
+    spectra_table,
+)
 
 ELL = np.arange(96)
 TO_DL = ELL * (ELL + 1) / (2 * np.pi)
 BINS = ["--ell-min", 24, "--bin-width", 20, "--map-fwhm-arcmin", 0]
-
-
-def spectra(folder, *arguments):
-    outcome = run("spectra", *arguments, "--out", folder / "cl.fits", "--overwrite")
-    return np.genfromtxt(folder / "cl.txt", names=True, skip_header=2), outcome
 
 
 def write_table(path, *columns, header=""):
@@ -44,7 +50,9 @@ def lensed(tmp_path_factory):
 )
 def test_the_simulations_tell_what_their_table_holds(lensed, tmp_path, scale, reading):
     command, spectrum = lensed
-    table, outcome = spectra(tmp_path, *command, write_table(tmp_path / "t", scale * spectrum))
+    table, outcome = spectra_table(
+        tmp_path, *command, write_table(tmp_path / "t", scale * spectrum)
+    )
     np.testing.assert_allclose(table["transfer_BB"], 0.25, rtol=0.15)
     assert f"as {reading}" in (outcome.out if reading == "C_l in uK^2" else outcome.err)
 
@@ -56,7 +64,7 @@ def test_a_table_with_two_plausible_readings_needs_an_option(lensed, tmp_path):
         tmp_path, "--transfer-spectrum-units", "spectra", *command, path, "--out", path.parent / "o"
     )
     told = ["--transfer-spectrum-units", "dimensionless", "--transfer-spectrum-form", "Dl"]
-    table, outcome = spectra(tmp_path, *command, path, *told)
+    table, outcome = spectra_table(tmp_path, *command, path, *told)
     np.testing.assert_allclose(table["transfer_BB"], 0.25, rtol=0.15)
     assert "--transfer-spectrum" not in outcome.err
 
@@ -67,8 +75,8 @@ def test_public_tables_of_camb_and_healpy_are_read_as_they_are(lensed, tmp_path,
         bb = np.r_[0, np.loadtxt(shared(name))[:95, 3] / TO_DL[1:]]
     else:
         bb = hp.read_cl(shared(name))[2, :96]
-    expected, _ = spectra(tmp_path, *lensed[0], write_table(tmp_path / "t", bb))
-    table, _ = spectra(tmp_path, *lensed[0], shared(name))
+    expected, _ = spectra_table(tmp_path, *lensed[0], write_table(tmp_path / "t", bb))
+    table, _ = spectra_table(tmp_path, *lensed[0], shared(name))
     np.testing.assert_allclose(table["transfer_BB"], expected["transfer_BB"], rtol=1e-6)
 
 
@@ -108,7 +116,7 @@ def test_bins_that_the_pixels_do_not_resolve_are_left_out(tmp_path):
     path = save(tmp_path / "map.fits", random_sky(32, "e", 0) + random_sky(32, "b", 1) / 16)
     low = np.arange(25, 90, 10)
     np.savez(tmp_path / "bins.npz", bin_low=low, bin_high=low + 9)
-    table, outcome = spectra(tmp_path, path, "--bins", tmp_path / "bins.npz")
+    table, outcome = spectra_table(tmp_path, path, "--bins", tmp_path / "bins.npz")
     assert table["ell_high"][-1] == 64 and "3 bin(s) reach beyond l = 64" in outcome.err
     np.testing.assert_allclose(table["BB_1x1"], 1e-3 / 16**2, rtol=0.3)
     refused(
@@ -136,7 +144,7 @@ def test_a_window_under_which_ks_leaks_is_warned_of(tmp_path, fault):
         window[np.flatnonzero(disc(32, 30))[::60]] = 0
     mask = save(tmp_path / "mask.fits", window)
     path = save(tmp_path / "map.fits", random_sky(32, "e", 0))
-    table, outcome = spectra(tmp_path, path, "--mask", mask, *BINS)
+    table, outcome = spectra_table(tmp_path, path, "--mask", mask, *BINS)
     assert (table["BB_1x1"].max() > 0.5 * 1e-3 / 250) == bool(fault)
     assert ("KS leaks" in outcome.err) == bool(fault)
 
@@ -155,7 +163,7 @@ def test_a_window_under_which_ks_leaks_is_warned_of(tmp_path, fault):
 def test_a_frame_that_only_one_file_states_is_warned_of(tmp_path, of_map, of_mask, options, words):
     path = save(tmp_path / "map.fits", random_sky(16, "b", 0), coord=of_map)
     mask = save(tmp_path / "mask.fits", disc(16, 70), coord=of_mask)
-    errors = spectra(tmp_path, path, "--mask", mask, *options)[1].err
+    errors = spectra_table(tmp_path, path, "--mask", mask, *options)[1].err
     assert words in errors and ("frame" in errors) == bool(words)
 
 

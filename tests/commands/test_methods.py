@@ -8,15 +8,14 @@ import sacc
 import ebleak
 from ebleak.methods.table import METHODS
 from ebleak.sky.theory import ARCMIN, planck_theory
-from tests.users import draw_alm, flat, random_sky, refused, run, save, sky
+from tests.users import draw_alm, flat, random_sky, refused, run, save, sky, spectra_table
 
 BINS = [(24, 43), (44, 63)]
 OPTIONS = ["--ell-min", 24, "--bin-width", 20, "--map-fwhm-arcmin", 0]
 
 
 def table(folder, *arguments):
-    outcome = run("spectra", *arguments, *OPTIONS, "--out", folder / "cl.fits", "--overwrite")
-    return np.genfromtxt(folder / "cl.txt", names=True, skip_header=2), outcome
+    return spectra_table(folder, *arguments, *OPTIONS)
 
 
 def bb(estimator, maps, **options):
