@@ -51,7 +51,7 @@ def measure(nside: int, solver: str, folder: Path) -> None:
 
     begun, clock, seed = time.monotonic(), Clock(speaks=False), config.simulations.seed
     store = Store(folder, comm, clock, StopRequest(comm))
-    observatory = Observatory(config, store, check_size=lambda schedule: None)
+    observatory = Observatory(config, store, resources)
     theory, key = stored_theory(store, config.sky)
     taper, patch = config.spectra.apodisation_deg, observatory.patch
     survey = SimulatedSurvey(observatory, taper, theory, seed, store, resources, Estimators())

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from ebleak.version import __version__ as __version__
 
 _HOMES = {
+    "analysis.matrices": ("read_obsmat",),
     "analysis.purification": ("Purifier", "Resolvent", "purify_map", "solve_purification"),
     "analysis.satellite": ("make_template", "noise_from_halves"),
     "analysis.spectra": ("SpectrumEstimator",),
@@ -19,12 +20,13 @@ _HOMES = {
     "warning": ("EbleakWarning",),
     "formats.band_powers": ("BandPowers",),
     "formats.maps": ("SkyMap", "read_map", "read_mask", "write_map"),
-    "formats.obsmat": ("ObservationMatrix", "read_obsmat"),
+    "formats.obsmat": ("ObservationMatrix",),
     "formats.purification": ("Purification", "read_purification", "write_purification"),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
+    from ebleak.analysis.matrices import read_obsmat as read_obsmat
     from ebleak.analysis.purification import Purifier as Purifier
     from ebleak.analysis.purification import Resolvent as Resolvent
     from ebleak.analysis.purification import purify_map as purify_map
@@ -40,7 +42,6 @@ if TYPE_CHECKING:
     from ebleak.formats.maps import read_mask as read_mask
     from ebleak.formats.maps import write_map as write_map
     from ebleak.formats.obsmat import ObservationMatrix as ObservationMatrix
-    from ebleak.formats.obsmat import read_obsmat as read_obsmat
     from ebleak.formats.purification import Purification as Purification
     from ebleak.formats.purification import read_purification as read_purification
     from ebleak.formats.purification import write_purification as write_purification

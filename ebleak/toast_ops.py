@@ -6,10 +6,13 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ebleak.analysis.export import on_every_rank
-from ebleak.analysis.filterbin import MatrixBuilder
+from ebleak.analysis.export import export_matrix
+from ebleak.analysis.filterbin import FilterBinModel
 from ebleak.formats.outputs import check_output
+from ebleak.ground.stream import empty_sums
+from ebleak.ground.sums import Sums
 from ebleak.ground.toolkit import toast
+from ebleak.parallel.cores import on_every_rank
 
 __all__ = ["WriteObservationMatrix"]
 
@@ -19,8 +22,8 @@ class WriteObservationMatrix(toast.ops.Operator):
     """Write the observation matrix of a FilterBin, in a file that `toast.ops.ObsMat` loads.
 
     The filter, flags, detector weights, pointing and pixel order are those of `filterbin`, which
-    is not run. Timestreams and flags are left alone. Each `exec` adds its observations, and
-    `finalize` writes the file.
+    is not run. Timestreams and flags are left alone. Each `exec` adds its observations to sums
+    that keep no pointing, and `finalize` writes the file.
     """
 
     API = toast.traits.Int(0, help="Internal interface version for this operator")
@@ -32,26 +35,39 @@ class WriteObservationMatrix(toast.ops.Operator):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._builder: MatrixBuilder | None = None
+        self._state: tuple[FilterBinModel, Sums] | None = None
 
-    def _started(self) -> MatrixBuilder:
-        if self._builder is None:
+    def _taken(self, data: toast.Data) -> tuple[FilterBinModel, Sums]:
+        """Return the group's sums so far. After an error they are gone, so none counts twice."""
+        state, self._state = self._state, None
+        if state is not None:
+            return state
+
+        def start() -> FilterBinModel:
             check_output(Path(self.path), overwrite=self.overwrite)
-            self._builder = MatrixBuilder(self.filterbin)
-        return self._builder
+            return FilterBinModel(self.filterbin)
+
+        group = data.comm.comm_group or MPI.COMM_SELF
+        model = on_every_rank(start, group)
+        return model, empty_sums(model.layout, group)
 
     def _exec(self, data: toast.Data, detectors: Sequence[str] | None = None, **_: Any) -> None:
-        group = data.comm.comm_group or MPI.COMM_SELF
-        try:
-            on_every_rank(lambda: self._started().add(data, detectors), group)
-        except BaseException:
-            self._builder = None  # A second try must not count these observations twice.
-            raise
+        model, sums = self._taken(data)
+        sums.add(model.scans(data, detectors))
+        self._state = model, sums
 
     def _finalize(self, data: toast.Data, **_: Any) -> None:
-        builder, self._builder = self._started(), None
+        model, of_group = self._taken(data)
         comm = data.comm.comm_world or MPI.COMM_SELF
-        builder.write(Path(self.path), comm, overwrite=self.overwrite)
+        sums = empty_sums(model.layout, comm)
+        sums.add_sums(of_group)
+        export_matrix(
+            Path(self.path),
+            [sums],
+            model.layout,
+            record=model.record(comm),
+            overwrite=self.overwrite,
+        )
 
     def _requires(self) -> dict[str, list[str]]:
         return self.filterbin.requires()

@@ -5,6 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import scipy.sparse
+
 ROOT = Path(__file__).resolve().parents[1]
 
 HEADER = "Toco Telescope -22.960 -67.780 5200.0\n"
@@ -41,12 +44,16 @@ def mpirun(ranks, *arguments, check=True, timeout=600):
     return result
 
 
+def dense(operator):
+    """Return an operator's matrix."""
+    return operator.apply(np.eye(operator.size)).T
+
+
 def user_matrix(operator):
     """Return a study's operator as a user's matrix."""
     from ebleak import ObservationMatrix
-    from ebleak.ground.assemble import assemble_rows
 
-    return ObservationMatrix(operator.patch, assemble_rows(operator))
+    return ObservationMatrix(operator.patch, scipy.sparse.csr_array(dense(operator)))
 
 
 def user_survey(operator, window):

@@ -12,6 +12,7 @@ packages=(
     openmpi-bin libopenmpi-dev libscalapack-openmpi-dev libopenblas-dev
     build-essential gfortran autoconf automake libtool
     libgsl-dev libfftw3-dev libcfitsio-dev libchealpix-dev
+    libelpa-dev libpetsc-real-dev patchelf
 )
 
 fail() {
@@ -23,7 +24,7 @@ install_system_packages() {
     command -v dpkg-query >/dev/null ||
         fail "this script needs Debian's apt. On other systems follow docs/install.md."
     local missing=() sudo=() package
-    for package in "${packages[@]}"; do
+    for package in "$@"; do
         [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
             missing+=("$package")
     done
@@ -74,7 +75,45 @@ install_pymaster() {
     rm -rf "$build"
 }
 
-install_system_packages
+# Debian's SLEPc lacks ELPA, so the same version is built again, against Debian's PETSc. The
+# environment gets its own copy of Debian's slepc4py, which is pointed at the new library.
+install_slepc_with_elpa() (
+    set -e
+    site=$("$python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+    system=$(grep slepcdir "$site/ebleak-petsc.pth")
+    petsc=$(grep petscdir "$site/ebleak-petsc.pth")
+    version=$(PYTHONPATH=$system "$python" -c 'import slepc4py; print(slepc4py.__version__)')
+    prefix=$venv/slepc-$version
+    rm -rf "$site/slepc4py"
+    if [[ ! -e $prefix/built ]]; then
+        echo "setup: building SLEPc $version with ELPA (about two minutes)"
+        build=$(mktemp -d)
+        trap 'rm -rf "$build"' EXIT
+        export PETSC_DIR=${petsc%/lib/python3/*} SLEPC_DIR=$build CPATH=/usr/include/elpa
+        unset PETSC_ARCH MAKEFLAGS
+        cd "$build"
+        {
+            "$python" -m pip download --no-deps --no-build-isolation --no-binary slepc \
+                "slepc==$version"
+            tar -xzf slepc-*.tar.gz --strip-components 1
+            sed -i 's/^clean::/clean:/' makefile # It clashes with the rules of Debian's PETSc.
+            "$python" configure --prefix="$prefix" --with-elpa --with-elpa-lib=-lelpa
+            make MAKE_NP="$(nproc)"
+            make install
+        } >"$venv/slepc-build.log" 2>&1
+        touch "$prefix/built"
+    fi
+    cp -rL "$system/slepc4py" "$prefix/"
+    module=$(compgen -G "$prefix/slepc4py/lib/SLEPc*.so")
+    patchelf --replace-needed "$(patchelf --print-needed "$module" | grep slepc)" \
+        "$prefix/lib/libslepc.so" "$module"
+    mv "$prefix/slepc4py" "$site/"
+)
+
+install_system_packages "${packages[@]}"
+# SLEPc's build needs a script from a package whose name holds PETSc's version.
+petsc_version=$(dpkg-query -W -f '${Version}' libpetsc-real-dev | cut -d . -f 1,2)
+install_system_packages "libpetsc$petsc_version-dev-examples"
 
 stamp=$({ echo "$root"; /usr/bin/python3 -V; cat "$0" "$root/setup.cfg"; } | sha256sum)
 if [[ -x $python && $(cat "$venv/ebleak-setup" 2>/dev/null) == "$stamp" ]]; then
@@ -89,6 +128,15 @@ link_petsc
 hold_numpy
 install_pymaster
 "$python" -m pip install --quiet --constraint "$venv/constraints.txt" --editable "${root}[dev]"
+# In a condition the function would run on past an error, so its status is read afterwards.
+set +e
+install_slepc_with_elpa
+built=$?
+set -e
+if ((built != 0)); then
+    echo "setup: warning: SLEPc could not be built with ELPA; $venv/slepc-build.log says why." \
+        'Every matrix.solver but "elpa" works. Delete the environment to try again.' >&2
+fi
 "$python" -c 'import slepc4py.SLEPc, pymaster' || fail "the installed libraries do not load."
 echo "$stamp" >"$venv/ebleak-setup"
 echo "setup: done"

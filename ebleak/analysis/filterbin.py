@@ -7,9 +7,10 @@ import astropy.units as u
 import healpy as hp
 import numpy as np
 
-from ebleak.analysis.export import check_scan_memory, export_matrix
+from ebleak.analysis.export import check_scan_memory
 from ebleak.errors import EbleakError
 from ebleak.formats.outputs import record
+from ebleak.formats.parts import Layout
 from ebleak.geometry.patch import Array
 from ebleak.ground.filters import SINGULAR, filter_basis
 from ebleak.ground.operator import DetectorScan
@@ -177,41 +178,34 @@ def _settings(operator: toast.ops.Operator) -> dict[str, object]:
     return {"class": type(operator).__name__, **changed}
 
 
-class MatrixBuilder:
-    """Collects this rank's detector-scans, and then writes the matrix of all ranks."""
+class FilterBinModel:
+    """A FilterBin that ebleak can represent, and the `layout` of its matrix."""
 
     def __init__(self, filterbin: toast.ops.FilterBin) -> None:
         _check_filterbin(filterbin)
         self._filterbin = filterbin
-        self._scans: list[DetectorScan] = []
+        pixels, weights = filterbin.binning.pixel_pointing, filterbin.binning.stokes_weights
+        self.layout = Layout(
+            pixels.nside,
+            stokes=len(weights.mode),
+            order="NESTED" if pixels.nest else "RING",
+            convention="IAU" if getattr(weights, "IAU", False) else "COSMO",
+            rcond=filterbin.rcond_threshold,
+        )
         self._observations: set[str] = set()
 
-    def add(self, data: toast.Data, detectors: Sequence[str] | None = None) -> None:
-        """Take in some observations."""
+    def scans(
+        self, data: toast.Data, detectors: Sequence[str] | None = None
+    ) -> Iterator[DetectorScan]:
+        """Yield this rank's detector-scans of some observations."""
         filterbin = self._filterbin
-        samples = sum(scan.pixels.size for scan in self._scans) + sum(
-            len(item.select_local_detectors(detectors)) * item.n_local_samples for item in data.obs
-        )
+        samples = max((item.n_local_samples for item in data.obs), default=0)
         check_scan_memory(samples, filterbin.poly_filter_order, filterbin.ground_filter_order)
-        self._scans += _detector_scans(data, filterbin, detectors)
+        yield from _detector_scans(data, filterbin, detectors)
         self._observations.update(observation.name for observation in data.obs)
 
-    def write(
-        self, path: Path, comm: Comm, *, overwrite: bool, inputs: Sequence[Path] = ()
-    ) -> None:
-        """Write the matrix, with a record of the settings and of any `inputs`. Collective."""
-        filterbin, binning = self._filterbin, self._filterbin.binning
+    def record(self, comm: Comm, inputs: Sequence[Path] = ()) -> str:
+        """Return a record of the settings, the observations so far and any `inputs`. Collective."""
         names = sorted(set().union(*comm.allgather(self._observations)))
-        settings = {"filterbin": _settings(filterbin), "observations": names}
-        export_matrix(
-            path,
-            self._scans,
-            binning.pixel_pointing.nside,
-            comm,
-            stokes=len(binning.stokes_weights.mode),
-            rcond=filterbin.rcond_threshold,
-            order="NESTED" if binning.pixel_pointing.nest else "RING",
-            convention="IAU" if getattr(binning.stokes_weights, "IAU", False) else "COSMO",
-            record=record(settings, inputs if comm.rank == 0 else ()),
-            overwrite=overwrite,
-        )
+        settings = {"filterbin": _settings(self._filterbin), "observations": names}
+        return comm.bcast(record(settings, inputs if comm.rank == 0 else ()))

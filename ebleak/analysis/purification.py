@@ -1,7 +1,7 @@
 """Purification of users' maps, by any method of the table that takes an observation matrix."""
 
 import hashlib
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
@@ -47,12 +47,15 @@ def _relative_hits(matrix: ObservationMatrix, hits: Array) -> Array:
 
 
 def _hash(matrix: ObservationMatrix, window: Array, *settings: object) -> str:
-    rows, pixels = scipy.sparse.csr_array(matrix.matrix), matrix.patch.pixels
-    digest = hashlib.sha256(repr((matrix.nside, *settings)).encode())
-    for part in (pixels, rows.indptr, rows.indices):
-        digest.update(part.astype("<i8").data)
-    for part in (rows.data, np.round(window[pixels], 10)):
-        digest.update(np.ascontiguousarray(part, "<f8").data)
+    pixels, digest = matrix.patch.pixels, hashlib.sha256(repr((matrix.nside, *settings)).encode())
+    digest.update(pixels.astype("<i8").data)
+    if matrix.digest:
+        digest.update(matrix.digest.encode())
+    else:
+        rows = scipy.sparse.csr_array(matrix.matrix)
+        for part, kind in ((rows.indptr, "<i8"), (rows.indices, "<i8"), (rows.data, "<f8")):
+            digest.update(np.ascontiguousarray(part, kind).data)
+    digest.update(np.ascontiguousarray(np.round(window[pixels], 10), "<f8").data)
     return digest.hexdigest()[:16]
 
 
@@ -126,15 +129,19 @@ class Purifier:
         checked = _relative_hits if "hits" in definition.needs else _checked_window
         self.method, self.window = method, checked(matrix, window)
         beam = map_response(fwhm_arcmin, patch.nside, patch.lmax, pixel_window=pixel_window)
-        survey = UserSurvey(patch, self.window[patch.pixels], beam, matrix)
-        assumptions = None
+        from ebleak.analysis.shared import SharedMatrix
+
+        own, assumptions = self.window[patch.pixels], None
         if "depth" in definition.needs:
-            assumptions = _assumptions(patch, survey.hits, depth_uk_arcmin, lensing)
+            assumptions = _assumptions(patch, own, depth_uk_arcmin, lensing)
         elif depth_uk_arcmin is not None:
             raise EbleakError(f"the method {method} takes no depth. Leave it out.")
+        if isinstance(matrix, SharedMatrix):
+            self._method = cast(Method, matrix.method(method, own, beam, chosen, assumptions))
+        else:
+            self._method = definition(UserSurvey(patch, own, beam, matrix), chosen, assumptions)
         if method != "matrix":  # Its stored modes may serve on a machine that could not solve.
-            definition.solver(chosen, patch.size, survey.resources, paired=survey.paired)
-        self._method = definition(survey, chosen, assumptions)
+            self._method.check_solver()
         self.settings = self._method.defining_settings()
         # Stored files know these two methods by the hashes that they have always had.
         if method == "resolvent":
@@ -184,18 +191,19 @@ def method_of(purification: Purification | Purifier) -> Method:
     """Return the method behind a purifier, or one that holds stored modes."""
     if isinstance(purification, Purifier):
         return purification._method
+    from ebleak.parallel.grid import GridMatrix
+
     window = purification.window
     patch = Patch(nside_of(window), np.flatnonzero(window))
     method = Eigenmodes(UserSurvey(patch, window[patch.pixels]), MATRIX)
-    method.vectors = purification.modes
+    method.vectors = GridMatrix(purification.modes, method.survey.store.comm)
     return method
 
 
 def solved_modes(purifier: Purifier) -> Purification:
     """Solve for the modes of a purifier that has some, and return them as they are stored."""
-    method = method_of(purifier)
-    assert isinstance(method, Eigenmodes)
-    modes = method.vectors[:, np.repeat(method.window > 0, 2)]
+    method = cast(Eigenmodes, method_of(purifier))
+    modes = method.gathered_modes()[:, np.repeat(method.window > 0, 2)]
     return Purification(purifier.window, modes, purifier.key)
 
 

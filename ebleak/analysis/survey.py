@@ -1,6 +1,6 @@
 """A user's experiment, as a method sees it. It has one rank, and keeps no products."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ from ebleak.sky.theory import Theory, planck_theory
 from ebleak.spectra.estimator import Estimators
 
 if TYPE_CHECKING:
+    from ebleak.ground.operator import Operator
     from ebleak.parallel.resources import Resources
     from ebleak.runs.store import Scratch
 
@@ -45,15 +46,19 @@ class UserSurvey:
         return theory if self.beam is None else theory.smoothed(self.beam)
 
     @property
-    def operator(self) -> ObservationMatrix:
+    def _rows(self) -> scipy.sparse.csr_array:
+        assert self.matrix is not None
+        return scipy.sparse.csr_array(self.matrix.matrix)
+
+    @property
+    def operator(self) -> "Operator":
         assert self.matrix is not None
         return self.matrix
 
     @property
-    def bulk_operator(self) -> ObservationMatrix:
-        rows = scipy.sparse.csr_array(self.operator.matrix)
-        if rows.nnz > DENSE_ABOVE * self.patch.size**2:
-            return replace(self.operator, matrix=rows.toarray())
+    def bulk_operator(self) -> "Operator":
+        if self._rows.nnz > DENSE_ABOVE * self.patch.size**2:
+            return ObservationMatrix(self.patch, self._rows.toarray())
         return self.operator
 
     @cached_property
@@ -74,7 +79,7 @@ class UserSurvey:
     def resources(self) -> "Resources":
         from ebleak.parallel.resources import Resources
 
-        matrix_gb = 2 * scipy.sparse.csr_array(self.operator.matrix).data.nbytes / 1e9
+        matrix_gb = 2 * self._rows.data.nbytes / 1e9
         return Resources(ranks=1, threads=1, nodes=1, memory_gb=node_memory_gb() - matrix_gb)
 
     def key(self, stage: str, *inputs: object, label: str = "") -> Key:

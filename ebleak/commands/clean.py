@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ebleak.commands import options
+from ebleak.commands.ranks import on_the_jobs_ranks
 from ebleak.errors import EbleakError
 from ebleak.methods.table import METHODS, find_method
 
 if TYPE_CHECKING:
     from ebleak.commands.inputs import Inputs
     from ebleak.formats.maps import SkyMap
+    from ebleak.parallel.crew import Crew
 
 _OF_BEAM = ("map_fwhm", "pixel_window")
 
@@ -111,15 +113,14 @@ def _by_purification(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
     return replace(sky, values=values, window=purification.window, notes=notes)
 
 
-def execute(arguments: argparse.Namespace) -> None:
-    """Run the command."""
+def _clean(arguments: argparse.Namespace, crew: "Crew | None") -> None:
     name = _method(arguments)
     import numpy as np
 
     from ebleak.commands.inputs import Inputs
     from ebleak.formats.maps import write_map
 
-    inputs = Inputs("clean", arguments)
+    inputs = Inputs("clean", arguments, crew)
     inputs.check_map_output()
     sky = inputs.read(arguments.map, "map")
     if (before := sky.notes.get("EBMETHOD")) == name or sky.window is not None:
@@ -133,3 +134,8 @@ def execute(arguments: argparse.Namespace) -> None:
         arguments.out, replace(cleaned, values=values, notes=notes), overwrite=arguments.overwrite
     )
     print(f"wrote {arguments.out}: cleaned by {name}, {sky.units}, {sky.order}")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    """Run the command."""
+    on_the_jobs_ranks(_clean, arguments)

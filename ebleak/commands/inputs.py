@@ -2,26 +2,38 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ebleak.analysis.coverage import check_cover
+from ebleak.analysis.matrices import read_obsmat
 from ebleak.commands.options import SPELLINGS, given
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
 from ebleak.formats.conventions import FRAME_NAMES
 from ebleak.formats.maps import SkyMap, check_frames, load_map, load_mask, warn_if_implausible
-from ebleak.formats.obsmat import ObservationMatrix, read_obsmat, slice_files
+from ebleak.formats.obsmat import ObservationMatrix, slice_files
 from ebleak.formats.outputs import check_output, record
+from ebleak.formats.parts import INDEX
 from ebleak.geometry.patch import Array
 from ebleak.geometry.stokes import as_qu
 from ebleak.spectra.windows import window_and_scale
 from ebleak.warning import warn
 
+if TYPE_CHECKING:
+    from ebleak.parallel.crew import Crew
+
+
+def _matrix_files(path: Path) -> list[Path]:
+    return [path / INDEX] if path.is_dir() else slice_files(path) or [path]
+
 
 class Inputs:
     """One command's inputs. `resolved` gathers what was settled by a default or a header."""
 
-    def __init__(self, command: str, arguments: argparse.Namespace) -> None:
-        self.command, self.arguments = command, arguments
+    def __init__(
+        self, command: str, arguments: argparse.Namespace, crew: "Crew | None" = None
+    ) -> None:
+        self.command, self.arguments, self._crew = command, arguments, crew
         self.resolved: dict[str, object] = {}
         self.files: list[Path] = []
         for name, value in given(arguments).items():
@@ -29,7 +41,7 @@ class Inputs:
                 value = Path(str(value))
             for item in value if isinstance(value, list) else [value]:
                 if isinstance(item, Path) and name != "out":
-                    self.files += (slice_files(item) if name == "obsmat" else []) or [item]
+                    self.files += _matrix_files(item) if name == "obsmat" else [item]
 
     def check_output(self, path: Path) -> None:
         """Refuse an output that cannot be written, or that would replace a file."""
@@ -80,10 +92,14 @@ class Inputs:
 
     def matrix(self, sky: SkyMap) -> ObservationMatrix:
         """Return --obsmat, checked against the map that it is said to have made."""
-        arguments = self.arguments
-        matrix = read_obsmat(
-            arguments.obsmat, order=arguments.obsmat_order, convention=arguments.obsmat_convention
-        )
+        path = self.arguments.obsmat
+        order, convention = self.arguments.obsmat_order, self.arguments.obsmat_convention
+        if self._crew is None:
+            matrix = read_obsmat(path, order=order, convention=convention)
+        else:
+            from ebleak.analysis.shared import read_shared
+
+            matrix = read_shared(self._crew, path, order, convention)
         as_qu(sky.qu, "the map", nside=matrix.nside, like="the observation matrix")
         check_cover(
             matrix.footprint[sky.qu.any(axis=0)],

@@ -1,150 +1,171 @@
-"""The two sources of `ebleak obsmat`. TOAST loads only once the arguments are known to be good."""
+"""What `ebleak obsmat` does with its sources: stream them or add them, to a file or a folder."""
 
 import argparse
-import tomllib
+import contextlib
+import json
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-import h5py
-
-from ebleak.analysis.export import check_scan_memory, export_matrix, on_every_rank, with_intensity
+from ebleak.analysis.export import export_matrix, of_intensity
 from ebleak.commands.options import refuse_unused
-from ebleak.config.checks import check_schedule
+from ebleak.commands.sources import (
+    OF_OBSERVATIONS,
+    Source,
+    from_config,
+    from_observations,
+    is_observation,
+)
 from ebleak.errors import EbleakError
+from ebleak.formats.atomic import make_folder
 from ebleak.formats.outputs import check_output, record
-from ebleak.limits import check_nside
-from ebleak.methods.config import parse_config
+from ebleak.formats.parts import Layout, own_files, read_finished_index
+from ebleak.ground.operator import DetectorScan
+from ebleak.ground.stream import Checkpoints, Work, add_stored, empty_sums, stream_season
 from ebleak.parallel.blocks import Comm
-from ebleak.parallel.cores import from_root
-from ebleak.text import read_text
+from ebleak.parallel.cores import from_root, on_root
+from ebleak.parallel.failure import StopRequest
+from ebleak.runs.folder import LOCK, locked
+from ebleak.runs.progress import Clock, logging_to
 
-HDF5_SUFFIXES = (".h5", ".hdf5")
 
-
-def _from_config(arguments: argparse.Namespace, comm: Comm) -> None:
-    reason = "on a config, whose settings --set changes"
-    refuse_unused(arguments, ("nside", "poly_order", "ground_order"), reason)
-    path = arguments.sources[0]
-    config = from_root(lambda: parse_config(read_text(path, "config"), path, arguments.set), comm)
-    check_schedule(config)
-    if config.filters.common_mode:
+def _refuse_other_files(folder: Path) -> None:
+    if foreign := set(folder.iterdir()) - {folder / LOCK, *own_files(folder)}:
         raise EbleakError(
-            "a common-mode filter makes the observation matrix dense, so it is not written. Set "
-            "filters.common_mode = false, or apply it in a study."
+            f"{folder} holds other files, such as {min(foreign).name}. Choose a new folder."
         )
 
-    from ebleak.ground.scan import detector_scans, filter_orders, own_units
-    from ebleak.ground.schedule import parse_schedule, schedule_text
-    from ebleak.ground.sizes import estimate_sizes
 
-    schedule = parse_schedule(from_root(lambda: schedule_text(config), comm), "the schedule")
-    samples = estimate_sizes(config, schedule).samples / 2 / comm.size
-    check_scan_memory(samples, *filter_orders(config.filters))
-    units, nside = own_units(schedule, config.instrument, comm), config.sky.nside
-    scans = on_every_rank(
-        lambda: detector_scans(schedule, units, config.instrument, config.filters, nside), comm
-    )
-    sections = {"sky", "site", "patches", "schedule", "instrument", "filters"}
-    settings = {"command": "obsmat", **config.model_dump(include=sections)}
+def _refuse_other_matrix(
+    arguments: argparse.Namespace, checkpoints: Checkpoints, work: Work | None
+) -> None:
+    """Refuse to lose a matrix without --overwrite. One that holds a part of `work` is resumed."""
+    index = checkpoints.index()
+    if index is None or arguments.overwrite:
+        return
+    if work is None or not checkpoints.matches(index, work):
+        raise EbleakError(
+            f"{checkpoints.folder} holds a matrix of other data or settings. Choose another name, "
+            "or give --overwrite."
+        )
+    if len(index.done) == len(work):
+        raise EbleakError(f"{checkpoints.folder} is finished. Give --overwrite to make it again.")
+
+
+@contextlib.contextmanager
+def _claimed(
+    arguments: argparse.Namespace, checkpoints: Checkpoints, work: Work | None, comm: Comm
+) -> Iterator[None]:
+    """Hold the folder --out for this job alone."""
+    with contextlib.ExitStack() as stack:
+
+        def enter() -> None:
+            make_folder(checkpoints.folder)
+            _refuse_other_files(checkpoints.folder)
+            stack.enter_context(locked(checkpoints.folder))
+            _refuse_other_matrix(arguments, checkpoints, work)
+
+        on_root(enter, comm)
+        yield
+
+
+def _stream(arguments: argparse.Namespace, source: Source, comm: Comm, stop: StopRequest) -> None:
+    work, layout, clock = source.work, source.layout, Clock(speaks=comm.rank == 0)
+    if arguments.parts:
+        # Only a schedule is hashed. The settings say all of a config, and observations are many.
+        settings = source.record(source.files[1:] if layout.paired else [])
+        checkpoints = Checkpoints(arguments.out, layout, settings, stop, renew=arguments.overwrite)
+        with _claimed(arguments, checkpoints, work, comm), clock.stage("assembly") as progress:
+            stream_season(work, layout, comm, checkpoints, progress)
+        return
+    with clock.stage("assembly") as progress:
+        parts = [stream_season(work, layout, comm, progress=progress)]
+    if layout.paired:  # A study has no stream of I. TOAST wants one, and it is filtered alike.
+        same = {name: partial(_intensities, piece) for name, piece in work.items()}
+        with clock.stage("assembly", "I") as progress:
+            parts.insert(
+                0, stream_season(same, Layout(layout.nside, stokes=1), comm, progress=progress)
+            )
     export_matrix(
         arguments.out,
-        list(map(with_intensity, scans)),
-        nside,
-        comm,
-        record=record(settings, [path, Path(config.schedule.file)]),
+        parts,
+        layout,
+        record=source.record(source.files),
         overwrite=arguments.overwrite,
     )
 
 
-def _set_trait(operators: dict[str, Any], assignment: str) -> None:
-    from traitlets import TraitError
-
-    from ebleak.analysis.filterbin import UNSUPPORTED, refusal
-
-    key, _, text = (part.strip() for part in assignment.partition("="))
-    section, _, name = key.partition(".")
-    if not text or section not in operators or not operators[section].has_trait(name):
-        raise EbleakError(
-            f"--set {assignment} names no trait. Write OPERATOR.TRAIT=VALUE, with the operator "
-            f"one of {', '.join(operators)}."
-        )
-    try:
-        value = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")
-    except tomllib.TOMLDecodeError:
-        value = {"value": None if text == "None" else text}
-    if section == "filterbin" and name in UNSUPPORTED and value["value"]:
-        raise refusal([name])
-    try:
-        setattr(operators[section], name, value["value"])
-    except (TraitError, TypeError, ValueError, RuntimeError) as error:
-        raise EbleakError(f"TOAST refuses --set {assignment}: {error}") from None
+def _intensities(piece: Callable[[], Iterable[DetectorScan]]) -> Iterable[DetectorScan]:
+    return map(of_intensity, piece())
 
 
-def _from_observations(arguments: argparse.Namespace, paths: list[Path], comm: Comm) -> None:
-    orders = (arguments.poly_order, arguments.ground_order)
-    if arguments.nside is None or None in orders or min(orders) < -1:
-        raise EbleakError(
-            "observations do not record how they are mapped. Give --nside, --poly-order and "
-            "--ground-order, with -1 for a filter that is off."
-        )
-    check_nside(arguments.nside, "the observation matrix")
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise EbleakError("an observation is given twice, which would double its weight.")
-
-    from ebleak.analysis.filterbin import MatrixBuilder
-    from ebleak.config.schema import Filters
-    from ebleak.ground.observations import read_observation
-    from ebleak.ground.timestream import filterbin_operator
-    from ebleak.ground.toolkit import defaults
-
-    filters = Filters(poly_order=orders[0], ground_order=orders[1])
-    filterbin = filterbin_operator(arguments.nside, filters, ".", "IQU")
-    pixels, weights = filterbin.binning.pixel_pointing, filterbin.binning.stokes_weights
-    operators = {"filterbin": filterbin, "binning": filterbin.binning, "pixels": pixels}
-    operators |= {"weights": weights, "pointing": pixels.detector_pointing}
-    for assignment in arguments.set:
-        _set_trait(operators, assignment)
-    chosen = any(item.replace(" ", "").startswith("weights.hwp_angle=") for item in arguments.set)
-    builder = MatrixBuilder(filterbin)
-
-    def collect() -> None:
-        for path in paths[comm.rank :: comm.size]:
-            data = read_observation(path, filterbin.det_flags)
-            observation = data.obs[0]
-            if any(name.startswith("demod") for name in observation.local_detectors):
-                raise EbleakError(
-                    f"{path} is demodulated, and does not record in which frame. Use "
-                    "ebleak.toast_ops in the workflow that holds your StokesWeightsDemod."
-                )
-            if not chosen:
-                spinning = defaults.hwp_angle in observation.shared
-                weights.hwp_angle = defaults.hwp_angle if spinning else None
-            if weights.hwp_angle and weights.hwp_angle not in observation.shared:
-                raise EbleakError(f"{path} has no {weights.hwp_angle!r}. Change weights.hwp_angle.")
-            builder.add(data)
-            data.clear()
-
-    on_every_rank(collect, comm)
-    builder.write(arguments.out, comm, overwrite=arguments.overwrite, inputs=paths)
+def _coadd(arguments: argparse.Namespace, comm: Comm, stop: StopRequest) -> None:
+    folders = arguments.sources
+    refuse_unused(arguments, (*OF_OBSERVATIONS, "scans", "set"), "on matrices that are made")
+    if any(arguments.out.resolve() == folder.resolve() for folder in folders):
+        raise EbleakError(f"{arguments.out} is also an input. Choose another name for the output.")
+    indices = [from_root(partial(read_finished_index, folder), comm) for folder in folders]
+    layout, homes = indices[0].layout, dict[str, Path]()
+    for folder, index in zip(folders, indices, strict=True):
+        ours, theirs = asdict(layout), asdict(index.layout)
+        if differing := [key for key in ours if ours[key] != theirs[key]]:
+            raise EbleakError(
+                f"{folders[0]} and {folder} differ in {', '.join(differing)}, so they cannot be "
+                "added. Make both from one kind of source, with the same settings."
+            )
+        if twice := next((name for name in index.done if name in homes), None):
+            raise EbleakError(
+                f"{homes[twice]} and {folder} both hold {twice}, which would double its weight. "
+                "Add parts that share no data."
+            )
+        homes |= dict.fromkeys(index.done, folder)
+    settings = {
+        "command": "obsmat",
+        "sum_of": [json.loads(index.record or "{}") for index in indices],
+    }
+    checkpoints = Checkpoints(arguments.out, layout, record(settings), stop)
+    with (
+        _claimed(arguments, checkpoints, None, comm)
+        if arguments.parts
+        else contextlib.nullcontext()
+    ):
+        sums = empty_sums(layout, comm)
+        for folder, index in zip(folders, indices, strict=True):
+            add_stored(sums, folder, index)
+            sums.require(sums.tiles.nbytes)
+        if arguments.parts:
+            checkpoints.save(sums, list(homes), left=0)
+        else:
+            export_matrix(
+                arguments.out,
+                [sums],
+                layout,
+                record=checkpoints.record,
+                overwrite=arguments.overwrite,
+            )
 
 
-def _is_observation(path: Path) -> bool:
-    return path.suffix.lower() in HDF5_SUFFIXES or (path.is_file() and h5py.is_hdf5(path))
-
-
-def write_matrix(arguments: argparse.Namespace, comm: Comm) -> None:
-    """Write the matrix of a config or of observations. Collective."""
+def write_matrix(arguments: argparse.Namespace, comm: Comm, stop: StopRequest) -> None:
+    """Write the matrix of a config, of observations or of other matrices. Collective."""
+    made = [source.is_dir() and bool(own_files(source)) for source in arguments.sources]
     paths = [
         path
         for source in arguments.sources
         for path in (
-            filter(_is_observation, sorted(source.rglob("*"))) if source.is_dir() else [source]
+            filter(is_observation, sorted(source.rglob("*"))) if source.is_dir() else [source]
         )
     ]
-    check_output(arguments.out, overwrite=arguments.overwrite, inputs=paths)
-    if paths and all(map(_is_observation, paths)):
-        _from_observations(arguments, paths, comm)
-    elif len(paths) == 1:
-        _from_config(arguments, comm)
-    else:
-        raise EbleakError("give one config, or observations that TOAST saved as HDF5.")
+    if not arguments.parts:
+        check_output(arguments.out, overwrite=arguments.overwrite, inputs=paths)
+    with logging_to(None) if comm.rank == 0 else contextlib.nullcontext():
+        if all(made):
+            _coadd(arguments, comm, stop)
+        elif paths and all(map(is_observation, paths)) and not any(made):
+            _stream(arguments, from_observations(arguments, paths, comm), comm, stop)
+        elif len(paths) == 1:
+            _stream(arguments, from_config(arguments, comm), comm, stop)
+        else:
+            raise EbleakError(
+                "give one config, or observations that TOAST saved as HDF5, or matrices in parts."
+            )

@@ -16,6 +16,7 @@ from ebleak.geometry.patch import Array
 from ebleak.geometry.stokes import as_weights, nside_of
 from ebleak.methods.config import MethodTables
 from ebleak.methods.table import find_method
+from ebleak.runs.pulse import pulse
 from ebleak.warning import warn
 
 # The method whose solve is kept in a file.
@@ -128,7 +129,8 @@ def _stored_modes(inputs: Inputs, purifier: Purifier, size: int) -> Purification
         raise EbleakError("--purification and --out are the same file. Give two names.")
     check_output(path, overwrite=arguments.overwrite)
     print(f"solving for the pure-B modes of {size} map values", flush=True)
-    solved = solved_modes(purifier)
+    with pulse("eigenmodes", []):
+        solved = solved_modes(purifier)
     write_purification(path, solved, overwrite=arguments.overwrite, record=inputs.record())
     print(f"stored {len(solved.modes)} modes in {path}")
     return solved

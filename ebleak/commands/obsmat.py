@@ -1,7 +1,7 @@
-"""Make an I, Q, U observation matrix that TOAST's ObsMat loads.
+"""Make an observation matrix: a file that TOAST's ObsMat loads, or a folder of parts.
 
-Give a study's config, or observations that TOAST saved as HDF5. Start it under mpirun or srun to
-use several ranks.
+Give a study's config, observations that TOAST saved as HDF5, or folders of parts to add up. Start
+it under mpirun or srun to use several ranks.
 """
 
 import argparse
@@ -17,9 +17,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=Path,
         nargs="+",
         metavar="SOURCE",
-        help="one TOML config, or HDF5 observations or folders of them",
+        help="one TOML config, HDF5 observations or folders of them, or matrices in parts",
     )
-    add_output(parser, "an .npz file")
+    add_output(parser, "an .npz file, or with --parts a folder")
+    parser.add_argument(
+        "--parts",
+        action="store_true",
+        help="write a folder, for a whole season: no rank holds it all, a stopped job resumes, and "
+        "such folders can be added",
+    )
+    parser.add_argument(
+        "--scans",
+        metavar="FIRST:STOP",
+        help="of a config's schedule, take only these, counted from 0",
+    )
     add_overrides(
         parser,
         "override the config; for observations, set a trait of TOAST's operators filterbin, "
@@ -36,13 +47,14 @@ def execute(arguments: argparse.Namespace) -> None:
     from mpi4py import MPI
 
     from ebleak.parallel.cores import limit_threads
-    from ebleak.parallel.failure import whole_job
+    from ebleak.parallel.failure import StopRequest, whole_job
 
     comm = MPI.COMM_WORLD
-    with whole_job(comm):
+    stop = StopRequest(comm)
+    with whole_job(comm), stop.listening(defer=arguments.parts):
         limit_threads(comm)
         from ebleak.commands.matrices import write_matrix
 
-        write_matrix(arguments, comm)
+        write_matrix(arguments, comm, stop)
     if comm.rank == 0:
         print(f"wrote {arguments.out}")

@@ -11,12 +11,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ebleak.commands import options
+from ebleak.commands.ranks import on_the_jobs_ranks
 from ebleak.errors import EbleakError
 from ebleak.methods.table import METHODS, find_method
 
 if TYPE_CHECKING:
     from ebleak.commands.measurement import Measurement
     from ebleak.formats.band_powers import BandPowers
+    from ebleak.parallel.crew import Crew
 
 SIDE_FILES = (".txt", ".png", ".windows.npz")
 # The multipoles near which the size of the mean leakage is printed.
@@ -152,13 +154,12 @@ def _write(measurement: "Measurement", paths: list[Path]) -> None:
         print(_leakage_size(result))
 
 
-def execute(arguments: argparse.Namespace) -> None:
-    """Run the command."""
+def _spectra(arguments: argparse.Namespace, crew: "Crew | None") -> None:
     _check_options(arguments)
     from ebleak.commands.inputs import Inputs
     from ebleak.commands.measurement import Measurement
 
-    inputs = Inputs("spectra", arguments)
+    inputs = Inputs("spectra", arguments, crew)
     inputs.check_output(arguments.out)
     if arguments.out.suffix.lower() in (".txt", ".png", ".gz"):
         raise EbleakError("--out is the SACC file. End its name with .fits or .sacc.")
@@ -167,3 +168,8 @@ def execute(arguments: argparse.Namespace) -> None:
         inputs.check_output(path)
     _write(Measurement(inputs), paths)
     print(f"wrote {', '.join(map(str, paths))}")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    """Run the command."""
+    on_the_jobs_ranks(_spectra, arguments)

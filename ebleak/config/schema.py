@@ -166,11 +166,12 @@ class Filters(Section):
         description="Also subtract, at each sample, the mean of the Q streams and that of the U "
         "streams. R is then dense, and cannot take the route `petsc`.",
     )
-    route: Literal["factors", "petsc", "toast"] = Field(
-        "factors",
-        description="How signal maps are observed: by R in `factors`, by R assembled as a "
-        "`petsc` matrix, or through `toast` timestreams and FilterBin, which is far slower. "
-        "The results are the same.",
+    route: Literal["auto", "petsc", "factors", "toast"] = Field(
+        "auto",
+        description="How R is held: assembled as a `petsc` matrix, whose memory does not grow with "
+        "the season, or in `factors`, the shortcut for a few days. `auto` takes the one that is "
+        "predicted to be faster, of those that fit. `toast` is `factors`, but sends signal maps "
+        "through timestreams and FilterBin, which is far slower. The results are the same.",
     )
 
 

@@ -3,6 +3,7 @@
 import math
 import re
 import zipfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -65,12 +66,31 @@ def _is_noise_weighted(matrix: scipy.sparse.csr_array, stokes: int) -> bool:
     return bool(doubled or uneven or polarised.max() > 1.05)
 
 
+def warn_of_temperature(share: float, label: str) -> None:
+    """Warn if the block that takes I to Q and U has a norm of this share of theirs."""
+    if share > 1e-4:
+        warn(
+            f"{label} also leaks temperature into Q and U, at {share:.1e} of its Q and U block. "
+            "ebleak removes the leakage of E alone."
+        )
+
+
+def flip_u(rows: scipy.sparse.csr_array) -> None:
+    """Change the convention of rows of whole pixels, with Q and U side by side, in place."""
+    of_row = np.repeat(np.arange(rows.shape[0]) % 2 == 1, np.diff(rows.indptr))
+    rows.data[of_row != (rows.indices % 2 == 1)] *= -1
+
+
 @dataclass(frozen=True, eq=False)
 class ObservationMatrix:
-    """The Q and U block of an observation matrix R, on the pixels that it reads or writes."""
+    """The Q and U block of an observation matrix R, on the pixels that it reads or writes.
+
+    A `digest`, if there is one, stands for the entries in the key of a stored purification.
+    """
 
     patch: Patch
     matrix: "scipy.sparse.csr_array | Array"
+    digest: str = ""
 
     @classmethod
     def from_sparse(
@@ -106,14 +126,9 @@ class ObservationMatrix:
         block = rows[:, index[:, -2:].ravel()].astype(float, copy=False)
         if stokes == 3:
             share = np.linalg.norm(rows[:, index[:, 0]].data) / np.linalg.norm(block.data)
-            if share > 1e-4:
-                warn(
-                    f"{label} also leaks temperature into Q and U, at {share:.1e} of its Q and U "
-                    "block. ebleak removes the leakage of E alone."
-                )
+            warn_of_temperature(float(share), label)
         if convention == "IAU":
-            signs = np.tile([1.0, -1.0], pixels.size)
-            block.data *= np.repeat(signs, np.diff(block.indptr)) * signs[block.indices]
+            flip_u(block)
         block.eliminate_zeros()
         block.sort_indices()
         return cls(patch, block)
@@ -212,14 +227,9 @@ def _read_npz(path: Path, label: str) -> tuple[scipy.sparse.csr_array, dict[str,
         return scipy.sparse.csr_array(matrix), stated
 
 
-def read_obsmat(
-    path: str | Path, *, order: str | None = None, convention: str | None = None
-) -> ObservationMatrix:
-    """Read an `.npz` from TOAST or `ebleak obsmat`, or the root name of FilterBin's slices.
-
-    TOAST records neither `order` nor `convention`; its defaults, "NESTED" and "COSMO", are ours.
-    """
-    path, label = Path(path), f"the {_WHAT} {path}"
+def read_matrix_file(path: Path, order: str | None, convention: str | None) -> ObservationMatrix:
+    """Read an `.npz`, or FilterBin's slices by their root name."""
+    label = f"the {_WHAT} {path}"
     if "noiseweighted" in path.name:  # By this name TOAST's own tools know one.
         raise _noise_weighted(label)
     files = slice_files(path)
@@ -232,9 +242,19 @@ def read_obsmat(
     )
 
 
+def _diagonal(
+    upper: scipy.sparse.csr_array, lower: scipy.sparse.csr_array
+) -> scipy.sparse.csr_array:
+    """Return the matrix with two blocks on its diagonal. SciPy's own takes thrice the memory."""
+    data = np.concatenate([upper.data, lower.data])
+    indices = np.concatenate([upper.indices, lower.indices + upper.shape[1]])
+    pointers = np.concatenate([upper.indptr[:-1], lower.indptr + np.int64(upper.nnz)])
+    return scipy.sparse.csr_array((data, indices, pointers), shape=(pointers.size - 1,) * 2)
+
+
 def write_obsmat(
     path: Path,
-    matrix: scipy.sparse.csr_array,
+    blocks: Sequence[scipy.sparse.csr_array],
     patch: Patch,
     *,
     order: str,
@@ -242,9 +262,14 @@ def write_obsmat(
     record: str,
     overwrite: bool,
 ) -> None:
-    """Write R, given with each pixel's Stokes values side by side, for TOAST's `ObsMat`."""
-    stokes = matrix.shape[0] // patch.pixels.size
-    index, size = _indices(patch, stokes, order).ravel(), 12 * stokes * patch.nside**2
+    """Write R for TOAST's `ObsMat`, given whole or as its blocks of I and of Q and U.
+
+    Each has its pixels' Stokes values side by side.
+    """
+    ends = np.cumsum([block.shape[0] // patch.pixels.size for block in blocks])
+    indices = np.split(_indices(patch, ends[-1], order), ends[:-1], axis=1)
+    index, size = np.concatenate([part.ravel() for part in indices]), 12 * ends[-1] * patch.nside**2
+    matrix = blocks[0] if len(blocks) == 1 else _diagonal(*blocks)
     rows = matrix[np.argsort(index)]
     counts = np.zeros(size + 1, np.int64)
     counts[np.sort(index) + 1] = np.diff(rows.indptr)

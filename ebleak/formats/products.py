@@ -3,7 +3,8 @@
 import io
 import json
 import zlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import h5py
@@ -36,8 +37,15 @@ def _checksum(values: Array) -> str:
     return f"{values.dtype.str} {values.shape} {zlib.crc32(values.reshape(-1).view(np.uint8).data)}"
 
 
-def write_product(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
-    """Write numeric arrays, whose names may hold slashes, atomically."""
+def _row_checksums(values: Array) -> Array:
+    return np.array([zlib.crc32(row.tobytes()) for row in values], np.uint32)
+
+
+def write_product(path: Path, arrays: Mapping[str, ArrayLike], *, by_row: bool = False) -> None:
+    """Write numeric arrays, whose names may hold slashes, atomically.
+
+    `by_row` gives each row a checksum too, so that `read_rows` need not read the others.
+    """
     values = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     # The file is built in memory, because HDF5 does not recover from a disk that fills under it.
     image = io.BytesIO()
@@ -47,22 +55,43 @@ def write_product(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
         file["checksums"] = as_bytes(sums)
         for name, array in values.items():
             file[name] = array
+            if by_row:
+                file[f"row_checksums/{name}"] = _row_checksums(array)
     with atomic_path(path) as partial:
         partial.write_bytes(image.getbuffer())
 
 
-def read_product(path: Path) -> Product:
-    """Return every array of a product, each checked against its checksum."""
+@contextmanager
+def _opened(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise EbleakError(f"{path} is from a newer ebleak. Upgrade to read it.")
-            sums = json.loads(as_text(file["checksums"][()]))
-            product = {name: np.asarray(file[name][()]) for name in sums}
-        if all(_checksum(array) == sums[name] for name, array in product.items()):
-            return product
+            yield file
     except (OSError, KeyError, ValueError, RuntimeError, TypeError):
-        pass
-    raise DamagedError(
-        f"{path} is damaged or missing. Run the study's command again, which recomputes it."
-    )
+        raise DamagedError(
+            f"{path} is damaged or missing. Run the study's command again, which recomputes it."
+        ) from None
+
+
+def read_product(path: Path) -> Product:
+    """Return every array of a product, each checked against its checksum."""
+    with _opened(path) as file:
+        sums = json.loads(as_text(file["checksums"][()]))
+        product = {name: np.asarray(file[name][()]) for name in sums}
+        if any(_checksum(array) != sums[name] for name, array in product.items()):
+            raise ValueError("a checksum differs")
+    return product
+
+
+def read_rows(path: Path, names: Sequence[str], rows: slice) -> list[Array]:
+    """Return some rows of some arrays, checked. A file with no checksums by row is read whole."""
+    with _opened(path) as file:
+        if "row_checksums" in file:
+            arrays = [file[name][rows] for name in names]
+            for name, array in zip(names, arrays, strict=True):
+                if not np.array_equal(_row_checksums(array), file["row_checksums"][name][rows]):
+                    raise ValueError("a checksum differs")
+            return arrays
+    product = read_product(path)
+    return [product[name][rows] for name in names]

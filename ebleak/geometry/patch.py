@@ -46,6 +46,12 @@ class Patch:
         """The observed share of the sky."""
         return self.pixels.size / (12 * self.nside**2)
 
+    def positions(self) -> Array:
+        """Return each sky pixel's place in `pixels`, or -1 if it has none."""
+        places = np.full(12 * self.nside**2, -1, np.int32)
+        places[self.pixels] = np.arange(self.pixels.size)
+        return places
+
     def cut(self, sky: Array) -> Array:
         """Turn full-sky Q and U, shape (..., 2, npix), into maps of shape (..., size)."""
         values = np.swapaxes(sky[..., self.pixels], -1, -2)

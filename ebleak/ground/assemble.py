@@ -1,127 +1,112 @@
-"""The observation operator as an assembled, distributed sparse matrix."""
+"""The observation operator as a distributed PETSc matrix."""
 
-import numba
 import numpy as np
 import scipy.sparse
-from mpi4py import MPI
 
 from ebleak.errors import EbleakError
-from ebleak.geometry.patch import Array
-from ebleak.ground.operator import Block, FactoredOperator
-from ebleak.parallel.blocks import MESSAGE_BYTES, Comm, apply_summed, chunks, share
+from ebleak.geometry.patch import Array, quarter_turn
+from ebleak.parallel.blocks import Comm, pools, redistribute, transpose
+
+# Above this share of entries, dense products are faster than sparse ones.
+DENSE_ABOVE = 0.08
+# The copies of a dense matrix that exist at once while it is dealt out to ScaLAPACK's blocks.
+DENSE_COPIES = 4.5
+BLOCK, MAPS_PER_PRODUCT = 128, 512
 
 
-# The kernels hold plain loops only: array expressions would take many seconds to compile.
-@numba.njit(cache=True)
-def _subtract_at(gram: Array, rows: Array, columns: Array, slab: Array) -> None:
-    for i in range(rows.size):
-        target = slab[rows[i]]
-        for j in range(columns.size):
-            target[columns[j]] -= gram[i, j]
-
-
-@numba.njit(cache=True)
-def _fill_rows(slab: Array, inverse: Array, used: Array, values: Array, columns: Array) -> None:
-    stokes, entry = slab.shape[1], 0
-    for pixel in range(len(slab)):
-        for i in range(stokes):
-            for column in range(slab.shape[2]):
-                if used[pixel, column]:
-                    value = 0.0
-                    for k in range(stokes):
-                        value += inverse[pixel, i, k] * slab[pixel, k, column]
-                    values[entry], columns[entry] = value, column
-                    entry += 1
-
-
-def _subtract_gram(block: Block, first: int, slab: Array) -> None:
-    """Subtract from `slab` the rows of a block's A^T A that begin at row `first`."""
-    part = slice(*block.columns.searchsorted((first, first + len(slab))))
-    _subtract_at(
-        block.rows[:, part].T @ block.rows, block.columns[part] - first, block.columns, slab
-    )
-
-
-def _solve_and_compress(
-    slab: Array, weight: Array, inverse: Array, first: int
-) -> tuple[Array, ...]:
-    """Return B^-1 (B + slab) as the values, columns and lengths of sparse rows."""
-    pixels, stokes, _ = weight.shape
-    own = slab[:, first : first + len(slab)].reshape(pixels, stokes, pixels, stokes)
-    own[np.arange(pixels), :, np.arange(pixels)] += weight
-    slab = slab.reshape(pixels, stokes, -1)
-    used = (slab != 0).any(axis=1) & inverse.any(axis=(1, 2))[:, None]
-    lengths = np.repeat(np.count_nonzero(used, axis=1), stokes)
-    values, columns = np.empty(lengths.sum()), np.empty(lengths.sum(), np.int32)
-    _fill_rows(slab, inverse, used, values, columns)
-    return values, columns, lengths
-
-
-def assemble_rows(operator: FactoredOperator) -> scipy.sparse.csr_array:
-    """Return this rank's `share` of the rows of R, cut at whole pixels. Collective."""
-    comm, size, stokes = operator.comm, operator.size, operator.stokes
-    weight, inverse = (
-        m.data.reshape(-1, stokes, stokes) for m in (operator.weight, operator.covariance)
-    )
-    reach = np.array([block.columns[[0, -1]] for block in operator.blocks]).reshape(-1, 2)
-    work = np.empty((stokes * max(1, min(128, MESSAGE_BYTES // (8 * size * stokes))), size))
-    pieces: list[tuple[Array, ...]] = [(np.empty(0), np.empty(0, np.int32), np.zeros(1, np.int64))]
-    for owner in range(comm.size):
-        owned = share(size, comm, rank=owner, unit=stokes)
-        for rows in (owned[part] for part in chunks(len(owned), len(work))):
-            slab = work[: len(rows)]
-            slab[:] = 0
-            for number in np.flatnonzero((reach[:, 0] < rows.stop) & (reach[:, 1] >= rows.start)):
-                _subtract_gram(operator.blocks[number], rows.start, slab)
-            if comm.rank != owner:
-                comm.Reduce(slab, None, root=owner)
-                continue
-            comm.Reduce(MPI.IN_PLACE, slab, root=owner)
-            pixels = slice(rows.start // stokes, rows.stop // stokes)
-            pieces.append(_solve_and_compress(slab, weight[pixels], inverse[pixels], rows.start))
-    values, columns, lengths = (np.concatenate(part) for part in zip(*pieces, strict=True))
-    pointers = np.cumsum(lengths, dtype=np.int32 if values.size < 2**31 else np.int64)
-    return scipy.sparse.csr_array((values, columns, pointers), shape=(lengths.size - 1, size))
+def is_kept_dense(entries: float, shape: tuple[float, float], memory_gb: float) -> bool:
+    """Say whether a matrix is better held dense, by ranks that have this much memory together."""
+    area = shape[0] * shape[1]
+    return entries > DENSE_ABOVE * area and DENSE_COPIES * 8 * area / 1e9 < memory_gb
 
 
 class AssembledOperator:
-    """R as a PETSc AIJ matrix, `matrix`, built from each rank's rows."""
+    """R as a PETSc `matrix`: of the type `scalapack` if it is dense, and otherwise `aij`.
 
-    def __init__(self, rows: scipy.sparse.csr_array, comm: Comm) -> None:
-        from ebleak.parallel.petsc import PETSc
+    Parameters
+    ----------
+    rows
+        This rank's consecutive rows. If R treats Q and U alike they may have only Q's columns.
+    order
+        The place in a map of each of the matrix's pixels.
+    memory_gb
+        What all ranks together may use while the matrix is made.
+    """
 
-        if max(comm.allgather(rows.nnz)) > np.iinfo(PETSc.IntType).max:
+    def __init__(
+        self, rows: scipy.sparse.csr_array, order: Array, comm: Comm, memory_gb: float
+    ) -> None:
+        from ebleak.parallel.petsc import PETSc, equal_part, has_scalapack, scalapack_matrix
+
+        self.comm, self.shape = comm, (2 * order.size, rows.shape[1])
+        self.paired = rows.shape[1] == order.size
+        self._order = (2 * order[:, None] + np.arange(2)).ravel()
+        limit, entries = np.iinfo(PETSc.IntType).max, comm.allreduce(rows.nnz)
+        self.dense = (
+            is_kept_dense(entries, self.shape, memory_gb)
+            and self.shape[0] * self.shape[1] / comm.size < limit / 2
+            and has_scalapack()
+        )
+        self.memory_gb = (8 * self.shape[0] * self.shape[1] if self.dense else 12 * entries) / 1e9
+        if self.dense:
+            self.matrix = scalapack_matrix(rows.toarray(), comm, BLOCK)
+            return
+        if max(comm.allgather(rows.nnz)) > limit:
             raise EbleakError(
                 "one rank's part of the observation matrix has more entries than PETSc's indices "
-                'can count. Use more ranks, or set filters.route = "factors".'
+                "can count. Use more ranks."
             )
-        self.comm = comm
-        sizes = (rows.shape[0], rows.shape[1])
-        parts = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        self.matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=parts, comm=comm)
+        sizes = (
+            (rows.shape[0], self.shape[0]),
+            (len(equal_part(self.shape[1], comm)), self.shape[1]),
+        )
+        indices = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
+        self.matrix = PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
 
-    def _product(self, maps: Array, *, transposed: bool) -> Array:
-        from ebleak.parallel.petsc import dense_matrix
+    def _dense_product(self, block: Array, *, transposed: bool) -> Array:
+        from ebleak.parallel.petsc import own_rows, scalapack_matrix
 
-        owned = slice(*self.matrix.getOwnershipRange())
-        multiply = self.matrix.transposeMatMult if transposed else self.matrix.matMult
+        rows = scalapack_matrix(block, self.comm, BLOCK)
+        product = rows.matMult(self.matrix) if transposed else rows.matTransposeMult(self.matrix)
+        rows.destroy()
+        return own_rows(product)
 
-        def own_rows(block: Array) -> Array:
-            columns = dense_matrix(block[:, owned].T, self.comm)
-            product = multiply(columns)
-            term = np.zeros_like(block)
-            if owned.stop > owned.start:
-                term[:, owned] = product.getDenseArray().T
-            product.destroy()
-            columns.destroy()
-            return term
+    def _sparse_product(self, block: Array, *, transposed: bool) -> Array:
+        from ebleak.parallel.petsc import dense_matrix, own_rows
 
-        return apply_summed(own_rows, maps, self.comm)
+        height = self.matrix.getLocalSize()[0 if transposed else 1]
+        own = redistribute(transpose(block, self.comm), height, self.comm)
+        columns = dense_matrix(own, self.comm)
+        product = (self.matrix.transposeMatMult if transposed else self.matrix.matMult)(columns)
+        columns.destroy()
+        return transpose(own_rows(product), self.comm)
+
+    def _product(self, block: Array, *, transposed: bool) -> Array:
+        """Return the PETSc matrix, or its transpose, times each of this rank's rows."""
+        comm, multiply = self.comm, self._dense_product if self.dense else self._sparse_product
+        result = np.empty((len(block), self.shape[1 if transposed else 0]))
+        for part, _ in pools(len(block), self.shape[0], comm, most=MAPS_PER_PRODUCT):
+            product = multiply(block[part], transposed=transposed)
+            result[part] = redistribute(product, len(block[part]), comm)
+        return result
+
+    def _in_map_order(self, values: Array) -> Array:
+        maps = np.empty((len(values), self.shape[0]))
+        maps[:, self._order] = values.reshape(maps.shape)
+        return maps
 
     def apply(self, maps: Array) -> Array:
         """Return R m for each of this rank's maps."""
-        return self._product(maps, transposed=False)
+        maps = maps[:, self._order]
+        if not self.paired:
+            return self._in_map_order(self._product(maps, transposed=False))
+        seen = self._product(np.concatenate([maps[:, 0::2], maps[:, 1::2]]), transposed=False)
+        return self._in_map_order(seen[: len(maps)] + quarter_turn(seen[len(maps) :]))
 
     def apply_transpose(self, maps: Array) -> Array:
         """Return R^T m for each of this rank's maps."""
-        return self._product(maps, transposed=True)
+        maps = maps[:, self._order]
+        if not self.paired:
+            return self._in_map_order(self._product(maps, transposed=True))
+        seen = self._product(np.concatenate([maps, -quarter_turn(maps)]), transposed=True)
+        return self._in_map_order(np.stack([seen[: len(maps)], seen[len(maps) :]], axis=2))

@@ -40,14 +40,8 @@ class CommonMode:
         self._sum.sum_duplicates()
         self._basis, self._detectors = basis, len(weights)
 
-    def _binned(self, summed: Array) -> Array:
-        filtered = self._basis.filter(summed.reshape(self._basis.good.size, -1).T).T
-        return self._sum.T @ filtered.reshape(summed.shape) / self._detectors
-
-    def of_timestreams(self, summed: Array) -> Array:
-        """Return S^T F d / D for the detectors' summed timestreams, shape (streams, samples)."""
-        return self._binned(summed.T.ravel())
-
     def of_maps(self, columns: Array) -> Array:
         """Return S^T F S m / D for maps that are columns."""
-        return self._binned(self._sum @ columns)
+        summed = self._sum @ columns
+        filtered = self._basis.filter(summed.reshape(self._basis.good.size, -1).T).T
+        return self._sum.T @ filtered.reshape(summed.shape) / self._detectors

@@ -6,7 +6,8 @@ scan.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from itertools import groupby, pairwise
 
 import numpy as np
 import scipy.linalg
@@ -14,11 +15,14 @@ import scipy.sparse
 from numpy.polynomial.legendre import legvander
 
 from ebleak.geometry.patch import Array
+from ebleak.parallel.blocks import chunks
+from ebleak.parallel.lanes import LANES
 
 # FilterBin drops the directions of its template Gram matrix that are weaker than this.
 SINGULAR = 1e-10
 # Neighbouring subscans cross nearly the same pixels, so they share a segment of this many rows.
-ROWS_PER_SEGMENT = 8
+ROWS_PER_SEGMENT = 16
+Packed = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,30 @@ class FilterBasis:
 
     good: Array
     segments: list[Segment]
+
+    @cached_property
+    def packed(self) -> Packed:
+        """The segments' numbers of rows, their strips, and the strips' values sample by sample.
+
+        A strip is up to 16 rows of a segment that are not zero over the same span. It is given by
+        the segment, its first row, their number, the span's start and stop, and its first value.
+        """
+        strips, values, offset = [], [], 0
+        for number, segment in enumerate(self.segments):
+            used, row = segment.rows != 0, 0
+            spans = zip(
+                used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1), strict=True
+            )
+            for (start, stop), alike in groupby(spans):
+                for part in chunks(len(list(alike)), LANES):
+                    rows = segment.rows[row : row + part.stop - part.start, start:stop]
+                    span = (segment.start + start, segment.start + stop)
+                    strips.append((number, row, len(rows), *span, offset))
+                    values.append(rows.T.ravel())
+                    row, offset = row + len(rows), offset + rows.size
+        depths = np.array([len(segment.rows) for segment in self.segments], np.int64)
+        templates = np.concatenate([*values, np.zeros(LANES)])  # Room for the last load.
+        return depths, np.array(strips, np.int64).reshape(-1, 6), templates
 
     def filter(self, timestreams: Array) -> Array:
         """Return timestreams, shape (streams, samples), filtered and zero where flagged."""

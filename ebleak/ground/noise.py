@@ -1,83 +1,122 @@
 """Ground noise maps, from TOAST's detector noise and atmosphere sent through the filters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 import astropy.units as u
+import numba
 import numpy as np
 
-from ebleak.config.schema import Atmosphere, Instrument
-from ebleak.geometry.patch import Array
+from ebleak.config.schema import Atmosphere
+from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.calibration import DetectorNoise
-from ebleak.ground.operator import FactoredOperator
-from ebleak.ground.scan import Unit, simulate_scan
-from ebleak.ground.schedule import GroundSchedule
+from ebleak.ground.operator import DetectorScan
+from ebleak.ground.scan import Season, Unit, simulate_scan
 from ebleak.ground.toolkit import defaults, toast
-from ebleak.parallel.blocks import share, sum_to_owners
+from ebleak.parallel.blocks import Comm, share, sum_to_owners
 from ebleak.sky.realisations import stream_key
+
+# Takes a focal-plane pixel, a map's number in the batch and the samples, to its two timestreams.
+Timestreams = Callable[[int, int, int], Array]
+
+
+@numba.njit(cache=True)
+def _bin(places: Array, weights: Array, timestreams: Array, values: Array) -> None:
+    for stream in range(len(timestreams)):
+        for sample in range(places.size):
+            if places[sample] >= 0:
+                for k in range(2):
+                    seen = weights[stream, sample, k] * timestreams[stream, sample]
+                    values[2 * places[sample] + k] += seen
 
 
 @dataclass
 class NoiseSimulator:
-    """Each rank simulates its own detector-scans, `units`, for every realisation.
+    """Each rank simulates its own detector-scans, `units`, for every realisation, one at a time.
 
-    Both methods are collective, and return this rank's `share` of the realisations' maps.
-    `component` and the seed key the random streams, with the realisation, scan and detector.
+    `hits` are those of the whole season in the `patch`. The methods that return maps are
+    collective, and give this rank's `share` of the realisations. `component` and the seed key the
+    random streams, with the realisation, scan and detector.
     """
 
-    operator: FactoredOperator
+    season: Season
     units: Sequence[Unit]
-    schedule: GroundSchedule
-    instrument: Instrument
+    patch: Patch
+    hits: Array
     seed: int
+    comm: Comm
 
-    def _to_owners(self, maps: Array) -> Array:
-        comm = self.operator.comm
-        counts = [len(share(len(maps), comm, rank=rank)) for rank in range(comm.size)]
-        return sum_to_owners(maps, counts, comm)
+    @cached_property
+    def _members(self) -> dict[int, list[int]]:
+        """This rank's focal-plane pixels in each scan."""
+        members: dict[int, list[int]] = {}
+        for number, pixel in self.units:
+            members.setdefault(number, []).append(pixel)
+        return members
 
-    def _by_scan(self) -> dict[int, list[int]]:
-        """Return the positions in `units` of each scan's detectors."""
-        positions: dict[int, list[int]] = {}
-        for position, (scan, _) in enumerate(self.units):
-            positions.setdefault(scan, []).append(position)
-        return positions
+    @cached_property
+    def _positions(self) -> Array:
+        return self.patch.positions()
+
+    def _places(self, scan: DetectorScan) -> Array:
+        return np.where(scan.basis.good, self._positions[scan.pixels], -1)
+
+    def add_scan(self, number: int, timestreams: Timestreams, sums: Array) -> None:
+        """Filter this rank's timestreams of a scan, and add P^T of them to each row of `sums`."""
+        members, common = self._members[number], dict[int, Array]()
+        units = [(number, pixel) for pixel in members]
+        for pixel, scan in zip(members, self.season.detector_scans(units), strict=True):
+            places = self._places(scan)
+            for row, values in enumerate(sums):
+                filtered = scan.basis.filter(timestreams(pixel, row, places.size))
+                _bin(places, scan.weights, filtered, values)
+                if scan.group is not None:
+                    common[row] = common.get(row, 0.0) + filtered / len(members)
+        if common:
+            for scan in self.season.detector_scans(units):
+                for row, mean in common.items():
+                    _bin(self._places(scan), scan.weights, -mean, sums[row])
+
+    def to_maps(self, sums: Array) -> Array:
+        """Return this rank's `share` of the maps, given its own sums for all of them."""
+        comm = self.comm
+        counts = [len(share(len(sums), comm, rank=rank)) for rank in range(comm.size)]
+        return sum_to_owners(sums, counts, comm) * (2 / self.hits.repeat(2))
 
     def detector_maps(self, noise: DetectorNoise, component: str, realisations: range) -> Array:
         """Return filtered maps of noise that is uncorrelated between streams."""
         from toast.ops.sim_tod_noise import sim_noise_timestream
 
-        rate = self.instrument.sample_rate_hz
+        rate = self.season.instrument.sample_rate_hz
         frequencies = np.geomspace(1e-7, rate / 2, 200)
         psd = noise.psd(frequencies)
         high, low = divmod(stream_key(self.seed, component) % 2**32, 2**16)
 
-        def draw(position: int, realisation: int) -> tuple[int, Array]:
-            scan, pixel = self.units[position]
-            timestreams = np.empty((2, self.operator.scans[position].pixels.size))
+        def draw(scan: int, pixel: int, row: int, samples: int) -> Array:
+            timestreams = np.empty((2, samples))
             for stream in range(2):
                 # No oversampling: it only matters at frequencies that the filters remove.
                 drawn = sim_noise_timestream(
-                    realization=realisation,
+                    realization=realisations[row],
                     telescope=high,
                     component=low,
                     sindx=scan,
                     detindx=2 * pixel + stream,
                     rate=rate,
-                    samples=timestreams.shape[1],
+                    samples=samples,
                     oversample=1,
                     freq=frequencies,
                     psd=psd / psd[-1],
                 )
                 timestreams[stream] = drawn.array()
                 drawn.clear()
-            return position, timestreams
+            return timestreams
 
-        maps = np.zeros((len(realisations), self.operator.size))
-        for positions in self._by_scan().values():
-            for values, realisation in zip(maps, realisations, strict=True):
-                values += self.operator.filter_and_bin(draw(p, realisation) for p in positions)
-        return self._to_owners(np.sqrt(psd[-1]) * maps)
+        sums = np.zeros((len(realisations), self.patch.size))
+        for number in self._members:
+            self.add_scan(number, partial(draw, number), sums)
+        return np.sqrt(psd[-1]) * self.to_maps(sums)
 
     def atmosphere_maps(self, settings: Atmosphere, component: str, realisations: range) -> Array:
         """Return filtered maps, in uK, of the atmosphere leaking whole into every Q stream."""
@@ -91,20 +130,22 @@ class NoiseSimulator:
             lmax_sigma=0.1 * cell,
             **dict.fromkeys(("xstep", "ystep", "zstep"), cell),
         )
-        maps = np.zeros((len(realisations), self.operator.size))
-        for number, positions in self._by_scan().items():
-            data = simulate_scan(self.schedule, number, self.instrument)
+
+        def leaked(observation: toast.Observation, pixel: int, row: int, samples: int) -> Array:
+            name = observation.local_detectors[2 * pixel]
+            return np.outer([1e6, 0], observation.detdata[defaults.det_data][name])
+
+        sums = np.zeros((len(realisations), self.patch.size))
+        for number, members in self._members.items():
+            data = simulate_scan(self.season.schedule, number, self.season.instrument)
             observation = data.obs[0]
-            names = {p: observation.local_detectors[2 * self.units[p][1]] for p in positions}
+            names = [observation.local_detectors[2 * pixel] for pixel in members]
             observation.detdata.ensure(defaults.det_flags, dtype=np.uint8)
             observation.detdata.ensure(defaults.det_data, create_units=u.K)
-            signal = observation.detdata[defaults.det_data]
-            for values, realisation in zip(maps, realisations, strict=True):
-                signal.data[:] = 0
+            for values, realisation in zip(sums, realisations, strict=True):
+                observation.detdata[defaults.det_data].data[:] = 0
                 atmosphere.realization = realisation
-                atmosphere.apply(data, detectors=list(names.values()))
-                values += self.operator.filter_and_bin(
-                    (position, np.outer([1e6, 0], signal[name])) for position, name in names.items()
-                )
+                atmosphere.apply(data, detectors=names)
+                self.add_scan(number, partial(leaked, observation), values[None])
             data.clear()
-        return self._to_owners(maps)
+        return self.to_maps(sums)

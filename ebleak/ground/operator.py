@@ -9,7 +9,7 @@ The rows of A belong to detectors, so each rank builds and keeps its own. A comm
 takes one more term for each scan out of B - A^T A.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -17,11 +17,12 @@ import numba
 import numpy as np
 import scipy.sparse
 
-from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.common_mode import CommonMode
+from ebleak.ground.coverage import Coverage, inverted
 from ebleak.ground.filters import FilterBasis, Segment
-from ebleak.parallel.blocks import Comm, apply_summed, total
+from ebleak.parallel.blocks import Comm, apply_summed
+from ebleak.parallel.cores import on_every_rank
 
 
 class Operator(Protocol):
@@ -101,10 +102,11 @@ def _subtract_block(columns: Array, rows: Array, maps: Array, result: Array, wor
             target[k] -= source[k]
 
 
-def _block(scan: DetectorScan, index: Array, segment: Segment) -> Block:
-    index = index[segment.span]
-    hit = np.unique(index[index >= 0])
-    local = np.where(index >= 0, np.searchsorted(hit, index), -1)
+def _block(scan: DetectorScan, segment: Segment) -> Block:
+    """Return a segment's rows of A, with the columns of a map of the full sky."""
+    pixels, good = scan.pixels[segment.span], scan.basis.good[segment.span]
+    hit = np.unique(pixels[good])
+    local = np.where(good, np.searchsorted(hit, pixels), -1)
     weights = np.sqrt(scan.weight) * np.ascontiguousarray(scan.weights[:, segment.span])
     rows = _point(np.ascontiguousarray(segment.rows), local, weights, hit.size)
     stokes = weights.shape[2]
@@ -121,127 +123,68 @@ def _block_diagonal(blocks: Array) -> scipy.sparse.csr_array:
 
 
 class FactoredOperator:
-    """R in factors, for the pixels that any rank's good samples hit.
+    """R in factors, for maps of Q and U in the pixels that any rank's good samples hit.
 
-    Vectors hold `stokes` values per pixel, side by side. A pixel whose block of B has a
-    reciprocal condition number under `rcond` comes out as zero, as it does from FilterBin. A
-    `patch`, if given, must hold every pixel that is hit, and its other pixels are left unfiltered.
+    A `patch`, if given, must hold every pixel that is hit, and its other pixels are left
+    unfiltered. The pointing of `scans` is not kept, but for the sums that a common mode needs.
 
     Attributes
     ----------
     patch, hits
         The observed pixels, and how many samples of any stream fell in each.
-    blocks
-        This rank's rows of A.
-    weight, covariance
-        B and its inverse, as sparse matrices.
-    common_modes
-        This rank's, by group.
     """
 
     def __init__(
-        self,
-        scans: Sequence[DetectorScan],
-        nside: int,
-        comm: Comm,
-        *,
-        stokes: int = 2,
-        rcond: float = 1e-3,
-        patch: Patch | None = None,
+        self, scans: Iterable[DetectorScan], nside: int, comm: Comm, *, patch: Patch | None = None
     ) -> None:
-        hits = np.zeros(12 * nside**2, dtype=np.int64)
-        for scan in scans:
-            np.add.at(hits, scan.pixels[scan.basis.good], len(scan.weights))
-        hits = total(hits, comm)
-        if not hits.any():
-            raise EbleakError(
-                "no sample survives the flags and filters. Lengthen the scans, raise the sample "
-                "rate or lower the polynomial order."
+        coverage = Coverage(nside, stokes=2)
+        self._blocks: list[Block] = []
+        groups: dict[int, list[DetectorScan]] = {}
+
+        def build() -> None:
+            for scan in scans:
+                coverage.add(scan.pixels, scan.weights, scan.basis.good, scan.weight)
+                self._blocks += [_block(scan, segment) for segment in scan.basis.segments]
+                if scan.group is not None:
+                    groups.setdefault(scan.group, []).append(scan)
+
+        on_every_rank(build, comm)
+        self.patch, self.hits, weight = coverage.summed(comm, patch)
+        self.comm, self.size = comm, self.patch.size
+        self._weight, self._covariance = _block_diagonal(weight), _block_diagonal(inverted(weight))
+
+        position = self.patch.positions()
+        for block in self._blocks:
+            block.columns[:] = 2 * position[block.columns // 2] + block.columns % 2
+        self._common_modes = [
+            CommonMode(
+                [position[np.where(scan.basis.good, scan.pixels, 0)] for scan in members],
+                [scan.weights for scan in members],
+                members[0].basis,
+                self.size,
             )
-        self.comm, self.scans, self.stokes = comm, scans, stokes
-        self.patch = patch or Patch(nside, np.flatnonzero(hits))
-        self.hits = hits[self.patch.pixels]
-        self.size = stokes * self.hits.size
-
-        position = np.zeros(hits.size, np.int32)
-        position[self.patch.pixels] = np.arange(self.hits.size)
-        self._index = [
-            np.where(scan.basis.good, position[np.where(scan.basis.good, scan.pixels, 0)], -1)
-            for scan in scans
+            for members in groups.values()
         ]
-        self.blocks = [
-            _block(scan, index, segment)
-            for scan, index in zip(scans, self._index, strict=True)
-            for segment in scan.basis.segments
-        ]
-        groups = dict.fromkeys(scan.group for scan in scans if scan.group is not None)
-        self.common_modes = {group: self._common_mode(group) for group in groups}
-
-        weight = np.zeros((self.size, stokes))
-        for number, scan in enumerate(scans):
-            for k in range(stokes):
-                weight[:, k] += self._accumulate(number, scan.weights[:, :, k])
-        weight = total(weight, comm).reshape(-1, stokes, stokes)
-        weight[self.hits == 0] = np.eye(stokes)
-        strengths = np.linalg.eigvalsh(weight)
-        # A block that is zero, or singular to rounding, has no inverse whatever `rcond` says.
-        solved = (strengths[:, -1] > 0) & (strengths[:, 0] >= max(rcond, 1e-14) * strengths[:, -1])
-        covariance = np.zeros_like(weight)
-        covariance[solved] = np.linalg.inv(weight[solved])
-        self.weight, self.covariance = _block_diagonal(weight), _block_diagonal(covariance)
-
-    def _common_mode(self, group: int) -> CommonMode:
-        members = [number for number, scan in enumerate(self.scans) if scan.group == group]
-        indices, weights = (
-            [self._index[n] for n in members],
-            [self.scans[n].weights for n in members],
-        )
-        return CommonMode(indices, weights, self.scans[members[0]].basis, self.size)
-
-    def _accumulate(self, number: int, timestreams: Array) -> Array:
-        """Return P^T W d of one detector-scan."""
-        scan, bins = self.scans[number], self._index[number] + 1
-        result = np.empty((self.hits.size, self.stokes))
-        for k in range(self.stokes):
-            values = np.einsum("st,st->t", scan.weights[:, :, k], timestreams)
-            result[:, k] = np.bincount(bins, values, self.hits.size + 1)[1:]
-        return scan.weight * result.ravel()
-
-    def filter_and_bin(self, timestreams: Iterable[tuple[int, Array]]) -> Array:
-        """Return what some of this rank's detector-scans add to the map.
-
-        Each item is the number of one, and its timestreams.
-        """
-        result = np.zeros(self.size)
-        sums: dict[int, Array] = {}
-        for number, streams in timestreams:
-            scan = self.scans[number]
-            result += self._accumulate(number, scan.basis.filter(streams))
-            if scan.group is not None:
-                sums[scan.group] = sums.get(scan.group, 0) + streams
-        for group, summed in sums.items():
-            result -= self.common_modes[group].of_timestreams(summed)
-        return self.covariance @ result
 
     def _filtered_weight(self, columns: Array) -> Array:
         """Return this rank's term of B R m, for maps that are columns."""
         columns = np.ascontiguousarray(columns)
-        result = self.weight @ columns if self.comm.rank == 0 else np.zeros_like(columns)
+        result = self._weight @ columns if self.comm.rank == 0 else np.zeros_like(columns)
         work = np.empty_like(columns)
-        for block in self.blocks:
+        for block in self._blocks:
             _subtract_block(block.columns, block.rows, columns, result, work)
-        for common_mode in self.common_modes.values():
+        for common_mode in self._common_modes:
             result -= common_mode.of_maps(columns)
         return result
 
-    def weighted(self, maps: Array) -> Array:
+    def _weighted(self, maps: Array) -> Array:
         """Return B R m for each of this rank's maps. B R is symmetric."""
         return apply_summed(lambda block: self._filtered_weight(block.T).T, maps, self.comm)
 
     def apply(self, maps: Array) -> Array:
         """Return R m for each of this rank's maps."""
-        return np.ascontiguousarray((self.covariance @ self.weighted(maps).T).T)
+        return np.ascontiguousarray((self._covariance @ self._weighted(maps).T).T)
 
     def apply_transpose(self, maps: Array) -> Array:
         """Return R^T m for each of this rank's maps."""
-        return self.weighted((self.covariance @ maps.T).T)
+        return self._weighted((self._covariance @ maps.T).T)

@@ -1,24 +1,33 @@
 """The focal plane and its scans, simulated by TOAST and reduced to detector-scans."""
 
 import copy
-from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from itertools import groupby
+import datetime
+import gc
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any
 
 import astropy.units as u
 import numpy as np
 
-from ebleak.config.schema import Filters, Instrument
+from ebleak.config.schema import Filters, Instrument, Subset
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array
 from ebleak.ground.filters import FilterBasis, filter_basis
 from ebleak.ground.operator import DetectorScan
+from ebleak.ground.pointing import point
 from ebleak.ground.schedule import GroundSchedule
-from ebleak.ground.toolkit import defaults, pointing_operators, private_data, toast
-from ebleak.parallel.blocks import Comm
+from ebleak.ground.stream import Work
+from ebleak.ground.toolkit import defaults, private_data, toast
+from ebleak.parallel.blocks import Comm, chunks
+from ebleak.runs.keys import make_key
 
 # A scan's number in the schedule, and a pixel's in the focal plane.
 Unit = tuple[int, int]
+# A season that is walked again and again keeps its first scans, up to this many samples.
+KEPT_SAMPLES = 400_000
+PIXELS_PER_PIECE = 100
 
 
 class _Site(toast.GroundSite):
@@ -34,6 +43,7 @@ def filter_orders(filters: Filters) -> tuple[int | None, int | None]:
     return (poly if poly >= 0 else None), (ground if ground >= 0 else None)
 
 
+@lru_cache(maxsize=2)
 def focal_plane(instrument: Instrument) -> toast.Focalplane:
     """Return a focal plane whose detectors 2k and 2k + 1 are the Q and U streams of pixel k.
 
@@ -68,7 +78,7 @@ def simulate_scan(
             f"scan {number + 1} of the schedule lasts {seconds:g} s, which is under four samples. "
             "Remove it or raise instrument.sample_rate_hz."
         )
-    toast.ops.SimGround(
+    operator = toast.ops.SimGround(
         telescope=toast.Telescope("telescope", focalplane=focal_plane(instrument), site=site),
         schedule=GroundSchedule([scan]),
         scan_rate_az=instrument.scan_rate_deg_s * u.deg / u.s,
@@ -76,7 +86,12 @@ def simulate_scan(
         median_weather=True,
         det_data=None,
         det_flags=None,
-    ).apply(data)
+    )
+    gc.freeze()  # TOAST collects garbage, which would take as long as the rest.
+    try:
+        operator.apply(data)
+    finally:
+        gc.unfreeze()
     return data
 
 
@@ -114,36 +129,61 @@ def own_units(
     return [divmod(int(unit), instrument.pixels) for unit in np.flatnonzero(owner == comm.rank)]
 
 
-def observation_scans(
-    data: toast.Data, members: Iterable[int], filters: Filters, nside: int
-) -> list[DetectorScan]:
-    """Return the pointing and filter of some focal-plane pixels, in data of one observation."""
-    pixels, weights = pointing_operators(nside)
-    observation = data.obs[0]
-    basis = observation_basis(observation, *filter_orders(filters))
-    result = []
-    for pixel in members:
-        name = observation.local_detectors[2 * pixel]
-        toast.ops.Pipeline(operators=[pixels, weights]).apply(data, detectors=[name])
-        q_stream = observation.detdata[weights.weights][name]
-        streams = np.array([q_stream, q_stream[:, ::-1] * [-1, 1]])
-        hit = np.array(observation.detdata[pixels.pixels][name], dtype=np.int32)
-        result.append(DetectorScan(hit, streams, basis))
-    return result
+@dataclass
+class Season:
+    """A focal plane on a schedule. Pointing is made when it is asked for, and is not kept.
 
+    The detectors of a scan share its boresight and filter. Those of the latest scan are kept, and
+    with `repeated` those of the first few too.
+    """
 
-def detector_scans(
-    schedule: GroundSchedule,
-    units: Sequence[Unit],
-    instrument: Instrument,
-    filters: Filters,
-    nside: int,
-) -> list[DetectorScan]:
-    """Simulate the pointing and filter of each unit."""
-    result = []
-    for number, members in groupby(units, key=lambda unit: unit[0]):
-        data = simulate_scan(schedule, number, instrument)
-        scans = observation_scans(data, (pixel for _, pixel in members), filters, nside)
-        result += [replace(scan, group=number) for scan in scans] if filters.common_mode else scans
-        data.clear()
-    return result
+    schedule: GroundSchedule
+    instrument: Instrument
+    filters: Filters
+    nside: int
+    repeated: bool = False
+    _kept: dict[int, tuple[Array, FilterBasis]] = field(default_factory=dict)
+
+    def _scan(self, number: int) -> tuple[Array, FilterBasis]:
+        if number not in self._kept:
+            samples = sum(basis.good.size for _, basis in self._kept.values())
+            if samples > (KEPT_SAMPLES if self.repeated else 0):
+                self._kept.popitem()
+            # The boresight does not depend on the detectors, and TOAST is quicker with few.
+            data = simulate_scan(
+                self.schedule, number, self.instrument.model_copy(update={"pixels": 1})
+            )
+            observation = data.obs[0]
+            boresight = np.array(observation.shared[defaults.boresight_radec].data.T, order="C")
+            self._kept[number] = (
+                boresight,
+                observation_basis(observation, *filter_orders(self.filters)),
+            )
+            data.clear()
+        return self._kept[number]
+
+    def detector_scans(self, units: Iterable[Unit]) -> Iterator[DetectorScan]:
+        """Yield the pointing and filter of each unit."""
+        detectors = np.array(focal_plane(self.instrument).detector_data["quat"][::2])
+        for number, pixel in units:
+            boresight, basis = self._scan(number)
+            group = number if self.filters.common_mode else None
+            yield DetectorScan(*point(boresight, detectors[pixel], self.nside), basis, group=group)
+
+    def work(self, subset: Subset) -> Work:
+        """Return the detector-scans of a subset in pieces, named alike in any schedule."""
+        plane = make_key("plane", self.instrument).digest[:8]
+        members = range(0, self.instrument.pixels, subset.pixel_step)
+        pieces, work = -(-len(members) // PIXELS_PER_PIECE), dict[str, Any]()
+        for number in range(0, len(self.schedule.scans), subset.scan_step):
+            start = self.schedule.scans[number].start.astimezone(datetime.UTC)
+            for part in chunks(len(members), -(-len(members) // pieces)):
+                name = f"the scan of {start:%Y-%m-%d %H:%M:%S} by the focal plane {plane}"
+                name += f", from pixel {members[part.start]}"
+                while name in work:  # A schedule may hold scans that start together.
+                    name += " again"
+                work[name] = partial(self._piece, number, members[part])
+        return work
+
+    def _piece(self, number: int, members: range) -> Iterator[DetectorScan]:
+        return self.detector_scans((number, pixel) for pixel in members)

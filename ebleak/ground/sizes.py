@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from ebleak.ground.schedule import GroundSchedule
 
 GRID_NSIDE = 64
+# A pixel is coupled with about this many times the pixels that one detector sees in a scan.
+SWATHS_REACHED = 3.0
 J2000_UNIX = 946728000.0
 SIDEREAL_DEG_PER_S = 360.98564736629 / 86400
 
@@ -33,6 +35,11 @@ class Sizes:
         The length of a map, and the HEALPix rings that the patch crosses.
     entries
         The numbers stored in the factor A of the observation matrix.
+    longest
+        The samples of one stream in the longest scan.
+    coupled, fill
+        The pairs of pixels that a filter couples: summed over detector-scans, and as the share of
+        R's entries that are not zero.
     """
 
     scans: int
@@ -42,6 +49,9 @@ class Sizes:
     values: int
     rings: int
     entries: float
+    longest: float
+    coupled: float
+    fill: float
 
 
 def _boresight(scan: Any, latitude: float, longitude: float, throw_deg: float) -> Array:
@@ -63,6 +73,7 @@ def estimate_sizes(config: Config, schedule: "GroundSchedule") -> Sizes:
     streams, pixel_deg = 2 * instrument.pixels, np.degrees(hp.nside2resol(nside))
     site = (schedule.site_lat.value, schedule.site_lon.value)
     seconds, padded, entries, sights = 0.0, 0.0, 0.0, []
+    longest, swaths = 0.0, []
     for scan in schedule.scans:
         duration = (scan.stop - scan.start).total_seconds()
         throw = (scan.az_max - scan.az_min).value % 360
@@ -77,21 +88,29 @@ def estimate_sizes(config: Config, schedule: "GroundSchedule") -> Sizes:
         subscans = duration / (length / instrument.scan_rate_deg_s + 2)
         drift = 0.6 * SIDEREAL_DEG_PER_S * duration / pixel_deg
         crossed = 1.3 * length / pixel_deg
-        entries += 2 * (filters.poly_order + 1) * subscans * crossed * (1 + 4 * drift / subscans)
+        entries += 2 * (filters.poly_order + 1) * subscans * crossed * (1 + 8 * drift / subscans)
         ground = max(0, filters.ground_order - filters.poly_order)
         entries += 2 * ground * min(samples, crossed * (1 + drift))
+        longest = max(longest, samples)
+        swaths.append(min(samples, crossed * (1 + drift)) if ground else crossed * 3)
 
     centres = np.transpose(hp.pix2vec(2 * GRID_NSIDE, np.unique(np.concatenate(sights))))
     grid = np.transpose(hp.pix2vec(GRID_NSIDE, np.arange(12 * GRID_NSIDE**2)))
     radius = np.radians(max(0.45 * instrument.width_deg * (instrument.pixels > 1), 0.7))
     seen = np.isfinite(scipy.spatial.KDTree(centres).query(grid, distance_upper_bound=radius)[0])
+    pixels = max(
+        1, int(min(seen.mean() * 12 * nside**2, streams * seconds * instrument.sample_rate_hz / 2))
+    )
     samples = streams * seconds * instrument.sample_rate_hz
     return Sizes(
         scans=len(schedule.scans),
         hours=seconds / 3600,
         samples=samples,
         fourier_samples=streams * padded,
-        values=2 * int(min(seen.mean() * 12 * nside**2, samples / 2)),
+        values=2 * pixels,
         rings=np.unique(grid[seen, 2]).size * nside // GRID_NSIDE,
         entries=streams * entries,
+        longest=longest,
+        coupled=instrument.pixels * float(np.sum(np.square(swaths))),
+        fill=min(1.0, SWATHS_REACHED * max(swaths) / pixels),
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from ebleak.config.schema import Section
@@ -93,13 +94,19 @@ class Cost:
     stages
         Seconds of set-up, by stage and product. Methods that name the same product share it.
     first_gb, other_gb
-        Peak memory on rank 0, and on any other rank.
+        Peak memory on rank 0, and on any other rank. If they differ, the peaks come in turn.
+    products
+        How many times one map goes through R or its transpose.
+    dense
+        Whether each map also goes through a dense matrix that is spread over the ranks.
     """
 
     per_map: float = 0.0
     stages: dict[tuple[str, str], float] = field(default_factory=dict)
     first_gb: float = 0.0
     other_gb: float = 0.0
+    products: int = 0
+    dense: bool = False
 
 
 class Method:
@@ -151,6 +158,20 @@ class Method:
     def cost(cls, settings: Any, work: Work, job: Resources) -> Cost:
         """Return what it adds to a study."""
         return Cost()
+
+    @cached_property
+    def chosen_solver(self) -> str:
+        """Its `solver` for this survey."""
+        survey = self.survey
+        return self.solver(self.settings, survey.patch.size, survey.resources, paired=survey.paired)
+
+    def check_solver(self) -> None:
+        """Raise now if no solver fits."""
+        _ = self.chosen_solver
+
+    def used_solver(self) -> str:
+        """Return the solver behind its results, which an earlier job may have chosen."""
+        return self.chosen_solver
 
     @property
     def window(self) -> Array:

@@ -6,33 +6,24 @@ orthogonal, so the sum is no true projection; the transfer function accounts for
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import Field
 
 from ebleak.config.schema import Section
-from ebleak.errors import EbleakError
 from ebleak.methods.base import Cost, Method, Work
-from ebleak.solvers.choice import DISTRIBUTED, choose_solver, solver_memory_gb
+from ebleak.solvers.choice import DISTRIBUTED, choose_solver, solver_memory_gb, solver_seconds
 
 if TYPE_CHECKING:
     from ebleak.formats.products import Product
     from ebleak.geometry.patch import Array
     from ebleak.methods.algebra.covariance import Progress
+    from ebleak.parallel.grid import GridMatrix
     from ebleak.parallel.resources import Resources
     from ebleak.runs.keys import Key
     from ebleak.runs.store import Rows, Unstored
-
-# Core-seconds per cubed map value.
-SOLVER_COST = {
-    "paired": 2.6e-10,
-    "tridiagonal": 5e-10,
-    "lapack": 1.5e-9,
-    "scalapack": 6e-9,
-    "elpa": 1e-9,
-    "krylovschur": 1e-8,
-}
 
 
 class MatrixSettings(Section):
@@ -68,8 +59,7 @@ class Eigenmodes(Method):
 
     @classmethod
     def solver(cls, settings: Any, size: int, job: Resources, *, paired: bool = True) -> str:
-        room: dict[str, Any] = {"memory_gb": job.free_gb, "ranks": job.ranks, "nodes": job.nodes}
-        return choose_solver(settings.solver, size, paired=paired, **room)
+        return choose_solver(settings.solver, size, job, paired=paired)
 
     @classmethod
     def covariance_seconds(cls, settings: Any, work: Work) -> tuple[str, float]:
@@ -80,16 +70,15 @@ class Eigenmodes(Method):
     def cost(cls, settings: Any, work: Work, job: Resources) -> Cost:
         n, solver = work.size, cls.solver(settings, work.size, job)
         product, seconds = cls.covariance_seconds(settings, work)
-        cores = job.ranks * job.threads / (1 if solver in DISTRIBUTED else job.nodes)
         stages = {
             ("covariance", product): seconds / job.ranks,
-            ("eigenmodes", product): 1 + 1e-7 * n**2 + SOLVER_COST[solver] * n**3 / cores,
+            ("eigenmodes", product): solver_seconds(solver, n, job),
         }
         need = solver_memory_gb(solver, n)
         if solver in DISTRIBUTED:
-            return Cost(1e-10 * n**2, stages, need / job.ranks, need / job.ranks)
+            return Cost(1e-10 * n**2, stages, need / job.ranks, need / job.ranks, dense=True)
         # The others hold their rows of the covariance twice over, and let them go before the solve.
-        return Cost(1e-10 * n**2, stages, need, 2 * 8 * n**2 / 1e9 / job.ranks)
+        return Cost(1e-10 * n**2, stages, need, 2 * 8 * n**2 / 1e9 / job.ranks, dense=True)
 
     def defining_settings(self) -> dict[str, Any]:
         return self.settings.model_dump(exclude={"solver"})
@@ -113,73 +102,73 @@ class Eigenmodes(Method):
         cut = (settings.regulariser, settings.modes or settings.eigenvalue_min, self.at_least)
         return make_key("eigenmodes", origin, cut, settings.solver, label=origin.label)
 
-    def _chosen_solver(self) -> str:
-        from ebleak.solvers.eps import has_solver
-
-        survey = self.survey
-        name = self.solver(self.settings, survey.patch.size, survey.resources, paired=survey.paired)
-        if name == "scalapack" and self.settings.solver == "auto" and has_solver("elpa"):
-            return "elpa"
-        if name in DISTRIBUTED and not has_solver(name):
-            raise EbleakError(
-                f'this SLEPc was built without the solver "{name}". Choose another matrix.solver.'
-            )
-        return name
-
     @cached_property
     def solved(self) -> tuple[Rows | Unstored, Product]:
         """The modes as "rows", and their "eigenvalues", the number "kept" and their "residual"."""
         import numpy as np
 
-        from ebleak.parallel.blocks import share
-        from ebleak.runs.progress import log
+        from ebleak.formats.products import as_bytes
+        from ebleak.parallel.blocks import redistribute, share
+        from ebleak.runs.progress import log, log_files
+        from ebleak.runs.pulse import pulse
         from ebleak.solvers.eigenmodes import Covariances, find_modes
 
-        survey, settings, solver = self.survey, self.settings, self._chosen_solver()
+        survey, settings, solver = self.survey, self.settings, self.chosen_solver
         size, comm = survey.patch.size, survey.store.comm
+        mine = share(size, comm, unit=2)
         # In a paired problem C_B follows from C_E.
         covariances = [self.covariance(mode) for mode in ("E" if survey.paired else "EB")]
 
         def compute(progress: Progress) -> tuple[Array, Product]:
             log.info("eigenmodes: solving for %d values with %s", size, solver)
-            modes = find_modes(
-                Covariances(*(own.read("rows", share(size, comm, unit=2)) for own in covariances)),
-                comm,
-                solver=solver,
-                regulariser=settings.regulariser,
-                eigenvalue_min=settings.eigenvalue_min,
-                count=settings.modes,
-                at_least=self.at_least,
-            )
+            with pulse("eigenmodes", logs) if (logs := log_files()) else nullcontext():
+                modes = find_modes(
+                    Covariances(*(own.read("rows", mine) for own in covariances)),
+                    comm,
+                    solver=solver,
+                    regulariser=settings.regulariser,
+                    eigenvalue_min=settings.eigenvalue_min,
+                    count=settings.modes,
+                    at_least=self.at_least,
+                )
             names = ("eigenvalues", "kept", "residual")
-            return modes.vectors, {name: np.asarray(getattr(modes, name)) for name in names}
+            small = {name: np.asarray(getattr(modes, name)) for name in names}
+            own = share(comm.allreduce(len(modes.vectors)), comm)
+            return redistribute(modes.vectors, len(own), comm), small | {"solver": as_bytes(solver)}
 
         return survey.store.matrix(self.inputs(), compute)
 
-    def first_modes(self, count: int) -> Array:
-        """Return this rank's part of the first `count` modes."""
-        from ebleak.parallel.blocks import share
+    def used_solver(self) -> str:
+        from ebleak.formats.products import as_text
 
-        rows = self.solved[0]
-        own = share(rows.count, self.survey.store.comm)
-        return rows.read("rows", own)[: max(0, count - own.start)]
+        stored = self.solved[1]
+        return as_text(stored["solver"]) if "solver" in stored else self.settings.solver
+
+    def first_modes(self, count: int) -> GridMatrix:
+        """Return the first `count` modes, as rows."""
+        from ebleak.parallel.blocks import share
+        from ebleak.parallel.grid import GridMatrix
+
+        rows, comm = self.solved[0], self.survey.store.comm
+        own = share(rows.count, comm)
+        return GridMatrix(rows.read("rows", own)[: max(0, count - own.start)], comm)
 
     @cached_property
-    def vectors(self) -> Array:
-        """This rank's part of the modes that purify. Modes that were stored may be put here."""
+    def vectors(self) -> GridMatrix:
+        """The modes that purify. Modes that were stored may be put here."""
         return self.first_modes(int(self.solved[1]["kept"]))
 
-    def _project(self, maps: Array) -> Array:
-        from ebleak.parallel.blocks import apply_summed
+    def gathered_modes(self) -> Array:
+        """Return all of those on rank 0."""
+        from ebleak.parallel.blocks import gather
 
-        vectors = self.vectors
-        return apply_summed(lambda block: block @ vectors.T @ vectors, maps, self.survey.store.comm)
+        return gather(self.vectors.rows(), self.survey.store.comm)
 
     def apply(self, maps: Array) -> Array:
-        return self._project(self.window.repeat(2) * maps)
+        return self.vectors.apply_gram(self.window.repeat(2) * maps)
 
     def apply_transpose(self, maps: Array) -> Array:
-        return self.window.repeat(2) * self._project(maps)
+        return self.window.repeat(2) * self.vectors.apply_gram(maps)
 
     def facts(self) -> dict[str, float]:
         small = self.solved[1]

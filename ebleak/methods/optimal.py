@@ -22,14 +22,14 @@ from pydantic import Field
 
 from ebleak.config.schema import Section
 from ebleak.methods.base import Assumptions, Cost, Method, Work
-from ebleak.solvers.choice import choose_linear, dense_solve_gb
+from ebleak.solvers.choice import choose_linear, dense_solve_gb, dense_solve_seconds
 
 if TYPE_CHECKING:
     from ebleak.formats.products import Product
     from ebleak.geometry.patch import Array
     from ebleak.methods.algebra.covariance import Progress
+    from ebleak.methods.algebra.dense import DenseSolver
     from ebleak.parallel.resources import Resources
-    from ebleak.solvers.dense import DenseSolver
     from ebleak.solvers.krylov import ConjugateGradients
     from ebleak.spectra.estimator import Estimator
 
@@ -70,29 +70,25 @@ class Optimal(Method):
 
     @classmethod
     def solver(cls, settings: Any, size: int, job: Resources, *, paired: bool = True) -> str:
-        subject = "optimal estimator"
         return choose_linear(
-            settings.solver, size, iterative_gb=0, memory_gb=job.free_gb, subject=subject
+            settings.solver, size, job, iterative_gb=0, subject="optimal estimator"
         )
 
     @classmethod
     def cost(cls, settings: Any, work: Work, job: Resources) -> Cost:
         n = work.size
         if cls.solver(settings, n, job) == "iterative":
-            return Cost(TYPICAL_ITERATIONS * (2 * work.transform + 4 * work.observe))
-        factorise = 1.2e-11 * n**3 * job.nodes / (job.ranks * job.threads)
+            return Cost(
+                TYPICAL_ITERATIONS * (2 * work.transform + 4 * work.observe),
+                products=4 * TYPICAL_ITERATIONS,
+            )
         # Cases with the same lensing share the sky's part, and all share the noise's.
         stages = {
             ("covariance", "optimal"): (1.25 * n * work.observe + 1e-7 * n**2) / job.ranks,
-            ("optimal", ""): 1e-7 * n**2 + factorise,
+            ("optimal", ""): dense_solve_seconds(n, job.ranks, job.threads),
         }
         spread = dense_solve_gb(n) / job.ranks
-        first = max(spread, dense_solve_gb(n) / 2)
-        return Cost(2e-10 * n**2 + work.observe, stages, first, spread)
-
-    @cached_property
-    def _chosen(self) -> str:
-        return self.solver(self.settings, self.survey.patch.size, self.survey.resources)
+        return Cost(2e-10 * n**2 + work.observe, stages, spread, spread, products=1, dense=True)
 
     @cached_property
     def _spectra(self) -> tuple[Array, Array]:
@@ -107,7 +103,7 @@ class Optimal(Method):
     def inputs(self) -> object:
         from ebleak.runs.keys import digest
 
-        tolerance = self.settings.tolerance if self._chosen == "iterative" else None
+        tolerance = self.settings.tolerance if self.chosen_solver == "iterative" else None
         # The variance comes from a fit, whose last digits may differ between jobs.
         variance, theory = f"{self.assumptions.variance_uk2:.8e}", self.survey.theory
         spectra = digest(*self._spectra, theory.bb_tensor)
@@ -132,13 +128,12 @@ class Optimal(Method):
         lowest = lowest_eigenvalue(self._noise, self.survey.patch.size, self.survey.store.comm)
         return self.settings.noise_floor + 1.5 * max(-lowest, 0)
 
-    def _dense(self, floor: float) -> DenseSolver:
-        import numpy as np
-
+    def _dense(self) -> DenseSolver:
         from ebleak.methods.algebra.covariance import observed_covariance, symmetric_part
+        from ebleak.methods.algebra.dense import DenseSolver, add_to_diagonal
+        from ebleak.parallel.blocks import chunks, share
         from ebleak.runs.keys import digest
         from ebleak.sky.covariance import SkyCovariance
-        from ebleak.solvers.dense import DenseSolver
 
         survey, comm = self.survey, self.survey.store.comm
 
@@ -154,19 +149,24 @@ class Optimal(Method):
 
             return symmetric_part(filtered, survey.patch.size, comm, progress=progress), {}
 
-        key = survey.key("covariance", "sky", digest(*self._spectra), label="sky")
-        sky = survey.store.matrix(key, of_sky)[0]
-        noise = survey.store.matrix(survey.key("covariance", "noise", label="noise"), of_noise)[0]
-
         def system() -> Array:
-            matrix = sky.read("rows")
-            matrix /= self.assumptions.variance_uk2
-            for rows, piece in noise.pieces("rows"):
-                matrix[rows] += piece
-            matrix[np.diag_indices(len(matrix))] += floor
-            return matrix
+            floor, mine = self._floor(), share(survey.patch.size, comm, unit=2)
+            key = survey.key("covariance", "sky", digest(*self._spectra), label="sky")
+            sky, _ = survey.store.matrix(key, of_sky)
+            noise, _ = survey.store.matrix(
+                survey.key("covariance", "noise", label="noise"), of_noise
+            )
+            rows = sky.read("rows", mine)
+            rows /= self.assumptions.variance_uk2
+            for part in chunks(len(mine), 1024):
+                rows[part] += noise.read("rows", mine[part])
+            add_to_diagonal(rows, mine.start, floor)
+            return rows
 
-        return DenseSolver(system, comm, "Check the depth, or raise optimal.noise_floor.")
+        key = survey.key("optimal", self.inputs(), label="dense")
+        return DenseSolver(
+            survey.store, key, system, "Check the depth, or raise optimal.noise_floor."
+        )
 
     def _iterative(self, floor: float) -> ConjugateGradients:
         import numpy as np
@@ -194,10 +194,11 @@ class Optimal(Method):
 
     @cached_property
     def system(self) -> DenseSolver | ConjugateGradients:
-        """The solver of K x = b. Nothing of it is stored but the two dense covariances."""
-        with self.survey.store.clock.stage("optimal", self._chosen):
-            floor = self._floor()
-            return self._dense(floor) if self._chosen == "dense" else self._iterative(floor)
+        """The solver of K x = b."""
+        if self.chosen_solver == "dense":
+            return self._dense()
+        with self.survey.store.clock.stage("optimal", "iterative"):
+            return self._iterative(self._floor())
 
     def _inverse_covariance(self, maps: Array) -> Array:
         return self._z * self.system.solve(self._z * maps) / self.assumptions.variance_uk2

@@ -13,13 +13,13 @@ from pydantic import Field
 
 from ebleak.config.schema import Section
 from ebleak.methods.base import Cost, Method, Work
-from ebleak.solvers.choice import choose_linear, dense_solve_gb
+from ebleak.solvers.choice import choose_linear, dense_solve_gb, dense_solve_seconds
 
 if TYPE_CHECKING:
     from ebleak.geometry.patch import Array
     from ebleak.methods.algebra.covariance import Progress
+    from ebleak.methods.algebra.dense import DenseSolver
     from ebleak.parallel.resources import Resources
-    from ebleak.solvers.dense import DenseSolver
     from ebleak.solvers.krylov import ConjugateGradients, Linear
 
 PROBES = 8
@@ -83,30 +83,29 @@ class Resolvent(Method):
 
     @classmethod
     def solver(cls, settings: Any, size: int, job: Resources, *, paired: bool = True) -> str:
-        need = _iterative_gb(settings, size) / job.nodes
-        return choose_linear(
-            settings.solver, size, iterative_gb=need, memory_gb=job.free_gb, subject="resolvent"
-        )
+        need = _iterative_gb(settings, size)
+        return choose_linear(settings.solver, size, job, iterative_gb=need, subject="resolvent")
 
     @classmethod
     def cost(cls, settings: Any, work: Work, job: Resources) -> Cost:
         n = work.size
         if cls.solver(settings, n, job) == "dense":
-            factorise = 1.2e-11 * n**3 * job.nodes / (job.ranks * job.threads)
             stages = {
                 ("covariance", "tapered"): (2 * n * work.observe + 2e-7 * n**2) / job.ranks,
-                ("resolvent", cls.title): 6e-8 * n**2 + factorise,
+                ("resolvent", cls.title): dense_solve_seconds(n, job.ranks, job.threads),
             }
             spread = dense_solve_gb(n) / job.ranks
-            return Cost(2e-10 * n**2, stages, max(spread, dense_solve_gb(n) / 2), spread)
+            return Cost(2e-10 * n**2, stages, spread, spread, dense=True)
         modes, spread = _coarse_modes(settings, n), _iterative_gb(settings, n) / job.ranks
         set_up = modes * (work.observe + 2e-7 * n + 2e-11 * modes * n + 3e-6 * modes) / job.ranks
         solve = TYPICAL_ITERATIONS * 2 * (work.transform + work.observe)
-        return Cost(solve, {("resolvent", cls.title): set_up}, spread, spread)
+        return Cost(
+            solve, {("resolvent", cls.title): set_up}, spread, spread, 2 * TYPICAL_ITERATIONS
+        )
 
-    @cached_property
-    def _chosen(self) -> str:
-        return self.solver(self.settings, self.survey.patch.size, self.survey.resources)
+    @property
+    def _label(self) -> str:
+        return f"{self.title}, {self.chosen_solver}"
 
     @cached_property
     def _z(self) -> Array:
@@ -117,29 +116,35 @@ class Resolvent(Method):
         return {"regulariser": self.settings.regulariser}
 
     def inputs(self) -> object:
-        tolerance = self.settings.tolerance if self._chosen == "iterative" else None
+        tolerance = self.settings.tolerance if self.chosen_solver == "iterative" else None
         return self.survey.key(type(self).__name__, self.settings.regulariser, tolerance)
 
     def _dense(self) -> DenseSolver:
         import numpy as np
 
         from ebleak.methods.algebra.covariance import tapered_covariance
-        from ebleak.solvers.dense import DenseSolver
+        from ebleak.methods.algebra.dense import DenseSolver, add_to_diagonal
+        from ebleak.parallel.blocks import share
 
-        stored, taper = tapered_covariance(self.survey, "E"), self.survey.window
+        survey, regulariser = self.survey, self.settings.regulariser
+        size, comm, taper = survey.patch.size, survey.store.comm, survey.window
+        mine = share(size, comm, unit=2)
         # The stored covariance serves every Z, since no Z reaches beyond the taper.
         change = np.divide(self._z, taper, out=np.zeros(taper.size), where=taper > 0).repeat(2)
 
         def system() -> Array:
-            matrix = stored.read("rows")
-            matrix *= change
-            matrix *= change[:, None]
-            scale = _summed_quadratic(lambda probes: probes @ matrix, len(matrix), range(PROBES))
-            matrix /= self.settings.regulariser * scale
-            matrix[np.diag_indices(len(matrix))] += 1
-            return matrix
+            rows = tapered_covariance(survey, "E").read("rows", mine)
+            rows *= change
+            rows *= change[mine.start : mine.stop, None]
+            own = _summed_quadratic(
+                lambda probes: probes[:, mine.start : mine.stop] @ rows, size, range(PROBES)
+            )
+            rows /= regulariser * comm.allreduce(own)
+            add_to_diagonal(rows, mine.start, 1)
+            return rows
 
-        return DenseSolver(system, self.survey.store.comm, "Raise the regulariser.")
+        key = survey.key("resolvent", type(self).__name__, regulariser, label=self._label)
+        return DenseSolver(survey.store, key, system, "Raise the regulariser.")
 
     def _iterative(self, progress: Progress) -> ConjugateGradients:
         import numpy as np
@@ -180,10 +185,11 @@ class Resolvent(Method):
 
     @cached_property
     def system(self) -> DenseSolver | ConjugateGradients:
-        """The solver of (K / s + I) x = b. Nothing of it is stored but the dense covariance."""
-        label = f"{self.title}, {self._chosen}"
-        with self.survey.store.clock.stage("resolvent", label) as progress:
-            return self._dense() if self._chosen == "dense" else self._iterative(progress)
+        """The solver of (K / s + I) x = b. The iterative one's preconditioner is not stored."""
+        if self.chosen_solver == "dense":
+            return self._dense()
+        with self.survey.store.clock.stage("resolvent", self._label) as progress:
+            return self._iterative(progress)
 
     def apply(self, maps: Array) -> Array:
         return self.system.solve(self._z.repeat(2) * maps)

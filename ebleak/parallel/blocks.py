@@ -40,17 +40,11 @@ def _messages(array: Array) -> Iterator[Array]:
 
 
 def total(values: Array, comm: Comm) -> Array:
-    """Return the sum over ranks, on every rank."""
+    """Return the sum over ranks, on every rank. For truth values that is "or"."""
     result = np.array(values, order="C")
     for message in _messages(result):
-        comm.Allreduce(MPI.IN_PLACE, message)
+        comm.Allreduce(MPI.IN_PLACE, message, MPI.LOR if result.dtype == bool else MPI.SUM)
     return result
-
-
-def broadcast(values: Array, comm: Comm, root: int = 0) -> None:
-    """Fill a C-ordered array with the root's values."""
-    for message in _messages(values):
-        comm.Bcast(message, root)
 
 
 def gather(local: Array, comm: Comm) -> Array:
@@ -89,6 +83,27 @@ def transpose(local: Array, comm: Comm, *, unit: int = 1) -> Array:
     return result
 
 
+def redistribute(local: Array, count: int, comm: Comm) -> Array:
+    """Return the same rows, in the same order, cut so that this rank has `count` of them."""
+    before, after = owned_rows(len(local), comm), owned_rows(count, comm)
+    if before == after:
+        return local
+    result = np.empty((count, *local.shape[1:]), local.dtype)
+
+    def common(own: range, other: range) -> slice:
+        start = max(own.start, other.start)
+        return slice(start - own.start, max(start, min(own.stop, other.stop)) - own.start)
+
+    requests = []
+    for rank in range(comm.size):
+        outgoing = np.ascontiguousarray(local[common(before[comm.rank], after[rank])])
+        incoming = result[common(after[comm.rank], before[rank])]
+        requests += [comm.Isend(message, rank) for message in _messages(outgoing)]
+        requests += [comm.Irecv(message, rank) for message in _messages(incoming)]
+    MPI.Request.Waitall(requests)
+    return result
+
+
 def sum_to_owners(contribution: Array, counts: list[int], comm: Comm) -> Array:
     """Sum a block over ranks, and give each rank its own `counts[rank]` rows of the sum."""
     width = contribution.shape[1]
@@ -97,14 +112,26 @@ def sum_to_owners(contribution: Array, counts: list[int], comm: Comm) -> Array:
     return result
 
 
+def pools(count: int, width: int, comm: Comm, most: int) -> Iterator[tuple[slice, list[int]]]:
+    """Take all ranks' maps in turns of at most `most`, and of at most one message.
+
+    Yields this rank's part of its `count` maps for each turn, and how many each rank gives. The
+    size of a turn does not depend on the rank count: with many ranks, some give none.
+    """
+    counts = np.array(comm.allgather(count))
+    _, givers = np.nonzero(np.arange(counts.max())[:, None] < counts)
+    done = 0
+    for turn in chunks(givers.size, max(1, min(most, MESSAGE_BYTES // (8 * width)))):
+        sizes = np.bincount(givers[turn], minlength=comm.size).tolist()
+        yield slice(done, done + sizes[comm.rank]), sizes
+        done += sizes[comm.rank]
+
+
 def apply_summed(term: Callable[[Array], Array], maps: Array, comm: Comm) -> Array:
     """Apply a linear map that is a sum of one `term` per rank, to each rank's own maps."""
     size = maps.shape[1]
-    counts = comm.allgather(len(maps))
     result = np.empty(maps.shape)
-    step = max(1, min(64, MESSAGE_BYTES // (8 * size)) // comm.size)
-    for part in chunks(max(counts), step):
-        sizes = [len(range(count)[part]) for count in counts]
+    for part, sizes in pools(len(maps), size, comm, most=64):
         pooled = np.empty((sum(sizes), size))
         own = np.ascontiguousarray(maps[part], dtype=float)
         comm.Allgatherv(own, [pooled, [n * size for n in sizes]])

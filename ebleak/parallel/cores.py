@@ -54,6 +54,14 @@ def _borrowed(cores: set[int]) -> Iterator[None]:
         _bind(own)
 
 
+def sleep_until_all_arrive(comm: MPI.Intracomm) -> None:
+    """Wait as at a barrier. MPI's own would spin on a core that another rank may be using."""
+    arrival, pause = comm.Ibarrier(), 1e-4
+    while not arrival.Test():
+        time.sleep(pause)
+        pause = min(2 * pause, 0.05)
+
+
 def on_root(work: Callable[[], T], comm: MPI.Intracomm, *, all_cores: bool = False) -> T | None:
     """Run `work` on rank 0 while the others sleep, and return its result there.
 
@@ -70,11 +78,7 @@ def on_root(work: Callable[[], T], comm: MPI.Intracomm, *, all_cores: bool = Fal
                 result = work()
         except EbleakError as error:
             message = str(error)
-    arrival = comm.Ibarrier()
-    pause = 1e-4
-    while not arrival.Test():  # A blocking wait would spin on a core that rank 0 is using.
-        time.sleep(pause)
-        pause = min(2 * pause, 0.05)
+    sleep_until_all_arrive(comm)
     message = comm.bcast(message)
     if message is not None:
         raise EbleakError(message)
@@ -84,3 +88,15 @@ def on_root(work: Callable[[], T], comm: MPI.Intracomm, *, all_cores: bool = Fal
 def from_root(work: Callable[[], T], comm: MPI.Intracomm, *, all_cores: bool = False) -> T:
     """Run `work` as `on_root` does, and return its result, which must be small, on every rank."""
     return comm.bcast(on_root(work, comm, all_cores=all_cores))
+
+
+def on_every_rank(work: Callable[[], T], comm: MPI.Intracomm) -> T:
+    """Run `work`, which must not communicate, and raise any rank's EbleakError on all of them."""
+    results, fault = [], None
+    try:
+        results.append(work())
+    except EbleakError as error:
+        fault = error
+    if comm.allreduce(fault is not None, MPI.LOR):
+        raise next(filter(None, comm.allgather(fault)))
+    return results[0]

@@ -42,6 +42,11 @@ def whole_job(comm: MPI.Intracomm) -> Iterator[None]:
         yield
     except (Exception, KeyboardInterrupt) as error:
         message, status = _describe(error)
+        if isinstance(error, StoppedError):
+            # Once one rank has left, Slurm sends SIGTERM to the rest. A slow rank that died of it
+            # would turn the job's status into 143.
+            for number in STOP_SIGNALS:
+                signal.signal(number, signal.SIG_IGN)
         arrival, deadline = watch.Ibarrier(), time.monotonic() + PATIENCE_S
         while not arrival.Test():
             if time.monotonic() > deadline:
@@ -75,7 +80,11 @@ class StopRequest:
             for number, previous in zip(STOP_SIGNALS, before, strict=True):
                 signal.signal(number, previous or signal.SIG_DFL)
 
+    def asked(self) -> bool:
+        """Say whether any rank has had a signal. Collective."""
+        return bool(self._comm.allreduce(self._asked, MPI.LOR))
+
     def check(self) -> None:
         """Raise StoppedError on every rank if any has had a signal. Collective."""
-        if self._comm.allreduce(self._asked, MPI.LOR):
+        if self.asked():
             raise StoppedError

@@ -51,7 +51,12 @@ def _conflict(folder: Path, config: Config, schedule: str | None) -> str:
     except EbleakError:
         return f"a run whose {CONFIG} cannot be read"
     differences = _differences(stored.model_dump(), config.model_dump())
-    changed = [key for key in differences if key not in ("study.memory_gb", "output.figures")]
+    harmless = ["study.memory_gb", "output.figures"]
+    if {stored.filters.route, config.filters.route} == {"auto", "factors"}:
+        harmless.append(
+            "filters.route"
+        )  # They share their products, and each has been the default.
+    changed = [key for key in differences if key not in harmless]
     copy = folder / SCHEDULE
     if schedule is not None and copy.exists() and read_text(copy, "schedule") != schedule:
         changed.append("the schedule")
@@ -59,7 +64,7 @@ def _conflict(folder: Path, config: Config, schedule: str | None) -> str:
 
 
 @contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
     """Hold a lock that the system releases when this process ends, however it ends."""
     with (folder / LOCK).open("a") as lock:
         try:
@@ -83,7 +88,7 @@ def claim_shared(folder: Path) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         try:
             (folder / PRODUCTS).mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_locked(folder))
+            stack.enter_context(locked(folder))
         except OSError as error:
             raise _unusable(folder, error) from error
         yield
@@ -101,7 +106,7 @@ def claim(
     with contextlib.ExitStack() as stack:
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(_locked(folder))
+            stack.enter_context(locked(folder))
             conflict = _conflict(folder, config, read_text(given, "schedule") if given else None)
             if conflict and not overwrite:
                 raise EbleakError(

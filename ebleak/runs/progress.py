@@ -17,13 +17,12 @@ SILENT_SECONDS = 60.0
 
 
 @contextlib.contextmanager
-def logging_to(path: Path) -> Iterator[None]:
-    """Send this rank's log to standard output and to the end of a file."""
-    handlers: list[logging.Handler] = [
-        logging.StreamHandler(sys.stdout),
-        logging.FileHandler(path, encoding="utf-8"),
-    ]
-    handlers[1].setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+def logging_to(path: Path | None) -> Iterator[None]:
+    """Send this rank's log to standard output, and to the end of a file if one is given."""
+    handlers: list[logging.Handler] = [logging.StreamHandler(sys.stdout)]
+    if path is not None:
+        handlers.append(logging.FileHandler(path, encoding="utf-8"))
+        handlers[1].setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     logging.raiseExceptions = False  # A full disk is reported by the next product, not per line.
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -36,6 +35,11 @@ def logging_to(path: Path) -> Iterator[None]:
             log.removeHandler(handler)
             with contextlib.suppress(OSError):
                 handler.close()
+
+
+def log_files() -> list[str]:
+    """Return the files that this rank's log goes to."""
+    return [own.baseFilename for own in log.handlers if isinstance(own, logging.FileHandler)]
 
 
 def on_terminal() -> bool:
@@ -55,15 +59,18 @@ class Clock:
         self.seconds: dict[str, float] = {}
         self._speaks = speaks
 
+    def unclaimed(self) -> float:
+        """Return a time that stands still for the stages that have ended."""
+        return time.monotonic() - sum(self.seconds.values())
+
     @contextlib.contextmanager
     def stage(self, name: str, label: str = "") -> Iterator[Callable[[float], None]]:
         """Time a block under `name`, and yield a function that takes the share of it done."""
         title = f"{name} ({label})" if label else name
-        begun, counted = time.monotonic(), sum(self.seconds.values())
-        last_line, bar = begun, None
+        begun, last_line, bar = self.unclaimed(), time.monotonic(), None
 
         def elapsed() -> float:
-            return time.monotonic() - begun - (sum(self.seconds.values()) - counted)
+            return self.unclaimed() - begun
 
         def progress(done: float) -> None:
             nonlocal last_line, bar

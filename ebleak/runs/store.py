@@ -4,30 +4,38 @@ That one rule gives resume, and reuse when a setting changes. A product is whole
 one that fails its checksum is computed again.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ebleak.formats.products import DamagedError, Product, read_product, write_product
+from ebleak.formats.atomic import make_folder
+from ebleak.formats.products import DamagedError, Product, read_product, read_rows, write_product
 from ebleak.geometry.patch import Array
-from ebleak.parallel.blocks import MESSAGE_BYTES, Comm, chunks, gather, owned_rows, share
-from ebleak.parallel.cores import from_root, on_root
+from ebleak.parallel.blocks import MESSAGE_BYTES, Comm, chunks, owned_rows, share
+from ebleak.parallel.cores import from_root, on_every_rank, on_root
 from ebleak.parallel.failure import StopRequest
 from ebleak.runs.keys import Key
 from ebleak.runs.progress import Clock, log
 
-REALISATIONS_PER_RANK = 16
+# A batch brings a rank at most this many realisations, and is meant to last no longer than this.
+REALISATIONS_PER_RANK, BATCH_SECONDS = 16, 30.0
+# Takes a progress function, and returns this rank's rows of a matrix and some small arrays.
+MatrixRecipe = Callable[[Callable[[float], None]], tuple[Array, Product]]
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Arrays whose rows are stored across several files. Reading is not collective."""
+    """Arrays whose rows are stored across several files. Reading is not collective.
+
+    The files of a `lower` triangle leave out the columns beyond their last row.
+    """
 
     folder: Path
     key: Key
     spans: list[range]
+    lower: bool = False
 
     @property
     def count(self) -> int:
@@ -43,148 +51,210 @@ class Rows:
         spans = [s for s in self.spans if s.start < rows.stop and rows.start < s.stop]
         results: list[Array] = []
         for span in spans or self.spans[:1]:
-            product = read_product(self.path(span))
-            results = results or [np.empty((len(rows), *product[n].shape[1:])) for n in names]
-            low, high = max(span.start, rows.start), min(span.stop, rows.stop)
-            for name, result in zip(names, results, strict=True):
-                if low < high:
-                    part = product[name][low - span.start : high - span.start]
-                    result[low - rows.start : high - rows.start] = part
+            common = range(max(span.start, rows.start), min(span.stop, rows.stop))
+            first = common.start - span.start if common else 0
+            parts = read_rows(self.path(span), names, slice(first, first + len(common)))
+            if not results:
+                shapes = [(self.count,) if self.lower else part.shape[1:] for part in parts]
+                results = [np.zeros((len(rows), *shape)) for shape in shapes]
+            for part, result in zip(parts, results, strict=True):
+                place = result[common.start - rows.start :][: len(common)]
+                (place[:, : span.stop] if self.lower else place)[...] = part
         return results
 
-    def read(self, name: str, rows: range | None = None) -> Array:
-        """Return some consecutive rows of one array, or all of them."""
-        return self.read_each([name], range(self.count) if rows is None else rows)[0]
-
-    def pieces(self, name: str) -> Iterator[tuple[slice, Array]]:
-        """Yield one array a file at a time, each piece with the rows that it holds."""
-        for span in self.spans:
-            yield slice(span.start, span.stop), read_product(self.path(span))[name]
+    def read(self, name: str, rows: range) -> Array:
+        """Return some consecutive rows of one array."""
+        return self.read_each([name], rows)[0]
 
 
 class Unstored:
-    """Stands in for the Rows of a matrix that one rank made. It hands the matrix over once."""
+    """Stands in for the Rows of a matrix that stays in the memory of the ranks that made it."""
 
-    def __init__(self, rows: Array) -> None:
-        self._held, self.count = [rows], len(rows)
+    def __init__(self, rows: Array, comm: Comm) -> None:
+        owners = owned_rows(len(rows), comm)
+        self._held, self._own, self.count = [rows], owners[comm.rank], owners[-1].stop
 
-    def read(self, name: str, rows: range | None = None) -> Array:
-        """Return all the rows, which are this rank's share."""
-        return self._held.pop()
-
-    def pieces(self, name: str) -> Iterator[tuple[slice, Array]]:
-        """Yield the matrix as its only piece."""
-        yield slice(None), self.read(name)
+    def read(self, name: str, rows: range) -> Array:
+        """Return some of this rank's rows. Asking for them all hands them over, once."""
+        if rows == self._own:
+            return self._held.pop()
+        assert self._own.start <= rows.start and rows.stop <= self._own.stop
+        return self._held[0][rows.start - self._own.start : rows.stop - self._own.start]
 
 
 class Scratch:
-    """Stands in for a Store where there is one rank and no folder. It keeps nothing."""
+    """Stands in for a Store where there is no folder. It keeps nothing."""
 
     def __init__(self, comm: Comm) -> None:
         self.comm, self.clock = comm, Clock(speaks=False)
 
     def matrix(
-        self, key: Key, compute: Callable[[Callable[[float], None]], tuple[Array, Product]]
+        self, key: Key, compute: MatrixRecipe, *, lower: bool = False
     ) -> tuple[Unstored, Product]:
         """Compute a matrix, as `Store.matrix` does."""
         rows, small = compute(lambda done: None)
-        return Unstored(rows), small
+        return Unstored(rows, self.comm), small
 
 
 def _sound(path: Path) -> Product | None:
     """Return a stored product, or None if there is none or it is damaged."""
-    if not path.exists():
-        return None
     try:
         return read_product(path)
     except DamagedError:
-        log.warning("warning: %s is damaged and will be computed again", path.name)
         return None
 
 
+def warn_of_damage(path: Path) -> None:
+    """Say that a file which could not be read will be made again, if there was one."""
+    if path.exists():
+        log.warning("warning: %s is damaged and will be computed again", path.name)
+
+
 class Store:
-    """Computes what is not stored yet, on all ranks together. They must all see the folder."""
+    """Computes what is not stored yet, on all ranks together. They must all see the folder.
+
+    Attributes
+    ----------
+    predicted
+        The seconds that each stage is expected to take, by which its first batch is sized.
+    """
 
     def __init__(self, folder: Path, comm: Comm, clock: Clock, stop: StopRequest) -> None:
         self.folder, self.comm, self.clock, self.stop = folder, comm, clock, stop
+        self.predicted: dict[str, float] = {}
 
     def own(self, batch: range) -> range:
         """Return the realisations of a batch that are this rank's."""
         part = share(len(batch), self.comm)
         return batch[part.start : part.stop]
 
-    def _reused(self, key: Key, what: str = "") -> None:
+    def reused(self, key: Key, what: str = "") -> None:
+        """Note that a product, or `what` of it, was found stored."""
         self.clock.seconds.setdefault(key.stage, 0.0)
         log.info("%s%s: reused%s", key.stage, f" ({key.label})" if key.label else "", what)
+
+    def folder_for(self, key: Key) -> Path:
+        """Return a folder for a product that keeps its own files. Collective."""
+        path = self.folder / str(key)
+        on_root(lambda: make_folder(path), self.comm)
+        return path
 
     def product(self, key: Key, compute: Callable[[], Product | None]) -> Product:
         """Return a small product on every rank. `compute` need only return it on rank 0."""
         path = self.folder / f"{key}.h5"
         stored = from_root(lambda: _sound(path), self.comm)
         if stored is not None:
-            self._reused(key)
+            self.reused(key)
             return stored
+        warn_of_damage(path)
         self.stop.check()
         with self.clock.stage(key.stage, key.label):
             product = compute()
             on_root(lambda: write_product(path, product or {}), self.comm)
         return from_root(lambda: read_product(path), self.comm)
 
+    def _damaged(self, rows: Rows) -> list[range]:
+        """Return the spans whose files are damaged or missing. Each rank checks its share."""
+
+        def check() -> list[range]:
+            own = (rows.spans[number] for number in share(len(rows.spans), self.comm))
+            return [span for span in own if _sound(rows.path(span)) is None]
+
+        damaged = self.comm.allreduce(on_every_rank(check, self.comm))
+        for span in damaged:
+            warn_of_damage(rows.path(span))
+        return damaged
+
     def _stored_spans(self, key: Key, count: int) -> list[range]:
         """Return sound files' spans that do not overlap, from whatever rank counts made them."""
+
+        def listed() -> list[range]:
+            names = [path.name.split(".")[1] for path in self.folder.glob(f"{key}.[0-9]*-*.h5")]
+            ends = sorted(tuple(map(int, name.split("-"))) for name in names)
+            return [range(start, stop) for start, stop in ends if stop <= count]
+
+        found = from_root(listed, self.comm)
+        damaged = self._damaged(Rows(self.folder, key, found))
         spans: list[range] = []
-        names = [path.name.split(".")[1] for path in self.folder.glob(f"{key}.[0-9]*-[0-9]*.h5")]
-        for start, stop in sorted(tuple(map(int, name.split("-"))) for name in names):
-            span = range(start, stop)
-            free = (spans[-1].stop if spans else 0) <= start and stop <= count
-            if free and _sound(Rows(self.folder, key, []).path(span)) is not None:
+        for span in found:
+            if span not in damaged and (not spans or spans[-1].stop <= span.start):
                 spans.append(span)
         return spans
 
-    def series(self, key: Key, count: int, compute: Callable[[range], Product]) -> Rows:
+    def _store_batch(self, rows: Rows, batch: range, product: Product) -> None:
+        """Write each rank's own realisations to a file of their own, and add those to `rows`."""
+        own = self.own(batch)
+
+        def write() -> None:
+            if own:
+                write_product(rows.path(own), product, by_row=True)
+
+        on_every_rank(write, self.comm)
+        rows.spans.extend(span for span in self.comm.allgather(own) if span)
+
+    def _batch_size(self, seconds_each: float, *, joint: bool) -> int:
+        """Return how many realisations make a batch, if each adds so many seconds to it."""
+        step = 1 if joint else self.comm.size
+        turns = BATCH_SECONDS / max(seconds_each * step, 1e-9)
+        return step * int(np.clip(turns, 1, REALISATIONS_PER_RANK))
+
+    def series(
+        self, key: Key, count: int, compute: Callable[[range], Product], *, joint: bool = False
+    ) -> Rows:
         """Return the arrays of `count` realisations, which are computed and stored in batches.
 
-        `compute` takes a batch, and returns the rows of this rank's `own` part of it.
+        `compute` takes a batch, and returns the rows of this rank's `own` part of it. `joint` says
+        that every rank works on every realisation, so that a batch need not grow with the ranks.
         """
-        spans = from_root(lambda: self._stored_spans(key, count), self.comm)
-        size = REALISATIONS_PER_RANK * self.comm.size
-        starts, stops = [0, *(s.stop for s in spans)], [*(s.start for s in spans), count]
-        gaps = [range(start, stop) for start, stop in zip(starts, stops, strict=True)]
-        batches = [gap[part] for gap in gaps for part in chunks(len(gap), size)]
-        rows = Rows(self.folder, key, sorted(spans + batches, key=lambda span: span.start))
+        spans = self._stored_spans(key, count)
+        rows, stored = Rows(self.folder, key, spans), sum(map(len, spans))
         if spans:
-            self._reused(key, f" {sum(map(len, spans))} of {count} realisations")
-        if not batches:
+            self.reused(key, f" {stored} of {count} realisations")
+        if stored == count:
             return rows
+        starts, stops = [0, *(s.stop for s in spans)], [*(s.start for s in spans), count]
+        each, done = self.predicted.get(key.stage, 0.0) / count, 0
         with self.clock.stage(key.stage, key.label) as progress:
-            for number, batch in enumerate(batches, 1):
-                self.stop.check()
-                product = {name: gather(a, self.comm) for name, a in compute(batch).items()}
-                if self.comm.rank == 0:
-                    write_product(rows.path(batch), product)
-                progress(number / len(batches))
-            self.comm.Barrier()
+            for gap in map(range, starts, stops):
+                while gap:
+                    self.stop.check()
+                    size = self._batch_size(each, joint=joint)
+                    batch, gap = gap[:size], gap[size:]
+                    begun = self.clock.unclaimed()
+                    self._store_batch(rows, batch, compute(batch))
+                    each = self.comm.bcast(self.clock.unclaimed() - begun) / len(batch)
+                    done += len(batch)
+                    progress(done / (count - stored))
+        spans.sort(key=lambda span: span.start)
         return rows
 
+    def whole(self, rows: Rows, name: str) -> Array:
+        """Return all rows of a small array on every rank. Each reads only its share."""
+        own = on_every_rank(lambda: rows.read(name, share(rows.count, self.comm)), self.comm)
+        return np.concatenate(self.comm.allgather(own))
+
     def matrix(
-        self, key: Key, compute: Callable[[Callable[[float], None]], tuple[Array, Product]]
+        self, key: Key, compute: MatrixRecipe, *, lower: bool = False
     ) -> tuple[Rows, Product]:
         """Return a large matrix, under the name "rows", and small arrays that go with it.
 
-        `compute` takes a progress function, and returns this rank's rows and the small arrays.
-        Each rank writes its own rows, and the index is written last.
+        Each rank writes its own rows, and the index is written last. `lower` says that the matrix
+        is zero above its diagonal.
         """
         path = self.folder / f"{key}.h5"
 
         def rows_of(index: Product) -> Rows:
-            return Rows(self.folder, key, [range(*span) for span in index["spans"].tolist()])
+            spans = [range(*span) for span in index["spans"].tolist()]
+            return Rows(self.folder, key, spans, lower)
 
         index = from_root(lambda: _sound(path), self.comm)
-        if index is not None:
+        if index is None:
+            warn_of_damage(path)
+        else:
             rows = rows_of(index)
-            own = [rows.spans[i] for i in share(len(rows.spans), self.comm)]
-            if all(self.comm.allgather(all(_sound(rows.path(s)) is not None for s in own))):
-                self._reused(key)
+            damaged = self._damaged(rows)
+            if not damaged:
+                self.reused(key)
                 return rows, index
             on_root(path.unlink, self.comm)
 
@@ -197,8 +267,13 @@ class Store:
             spans = [own[part] for own in owners for part in chunks(len(own), height)]
             small["spans"] = np.array([(span.start, span.stop) for span in spans])
             rows = rows_of(small)
-            for part in chunks(len(local), height):
-                write_product(rows.path(owners[self.comm.rank][part]), {"rows": local[part]})
-            self.comm.Barrier()
+
+            def write() -> None:
+                for part in chunks(len(local), height):
+                    span = owners[self.comm.rank][part]
+                    piece = local[part, : span.stop] if lower else local[part]
+                    write_product(rows.path(span), {"rows": piece}, by_row=True)
+
+            on_every_rank(write, self.comm)
             on_root(lambda: write_product(path, small), self.comm)
         return rows, small

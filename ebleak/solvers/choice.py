@@ -1,10 +1,27 @@
-"""What each solver needs, and the choice among them. Nothing heavy is imported here."""
+"""What each solver needs, and the choice among them. Nothing heavy is imported until it must be."""
+
+from typing import TYPE_CHECKING
 
 from ebleak.errors import EbleakError
 
-# Peak memory in units of one dense n x n matrix, the covariances included, fastest first.
+if TYPE_CHECKING:
+    from ebleak.parallel.resources import Resources
+
+# Peak memory in units of one dense n x n matrix, the covariances included.
 ONE_RANK = {"paired": 3.0, "tridiagonal": 4.8, "lapack": 10.0}
-DISTRIBUTED = {"scalapack": 8.0, "elpa": 8.0, "krylovschur": 9.0}
+DISTRIBUTED = {"scalapack": 8.0, "elpa": 9.0, "krylovschur": 9.0}
+# Core-seconds per cubed map value, on the dry run's reference machine.
+COST = {
+    "paired": 2.6e-10,
+    "tridiagonal": 5e-10,
+    "lapack": 1.5e-9,
+    "scalapack": 6e-9,
+    "elpa": 6.5e-10,
+    "krylovschur": 1e-8,
+}
+# Half of LAPACK's time goes to matrix-vector products, which a node's memory limits. So a solver
+# on one rank is taken to gain nothing from more threads than this.
+USEFUL_THREADS = 16
 # PETSc and LAPACK count a dense block's entries in 32 bits.
 INDEX_LIMIT = 2**31 - 1
 
@@ -14,35 +31,57 @@ def solver_memory_gb(name: str, size: int) -> float:
     return (ONE_RANK | DISTRIBUTED)[name] * 8 * size**2 / 1e9
 
 
-def _obstacle(name: str, size: int, paired: bool, memory_gb: float, ranks: int, nodes: int) -> str:
+def solver_seconds(name: str, size: int, job: "Resources") -> float:
+    """Return a solver's predicted time. One on rank 0 gathers the matrices, and borrows cores."""
+    cores = job.ranks * job.threads
+    if name in DISTRIBUTED:
+        return 1 + 1e-7 * size**2 / job.ranks + COST[name] * size**3 / cores
+    return 1 + 1e-7 * size**2 + COST[name] * size**3 / min(cores / job.nodes, USEFUL_THREADS)
+
+
+def _obstacle(name: str, size: int, job: "Resources", *, paired: bool) -> str:
     if name == "paired" and not paired:
         return "needs an observation matrix that treats Q and U alike"
     spread = name in DISTRIBUTED
-    need = solver_memory_gb(name, size) / (nodes if spread else 1)
-    if need > memory_gb:
-        return f"needs {need:.3g} GB on a node, where {memory_gb:.3g} GB are free for it"
+    need = solver_memory_gb(name, size) / (job.nodes if spread else 1)
+    if need > job.free_gb:
+        return f"needs {need:.3g} GB on a node, where {job.free_gb:.3g} GB are free for it"
     # Divide and conquer has a workspace of its order squared; Krylov-Schur keeps several such.
-    entries = {"paired": size**2 // 4, "lapack": 2 * size**2, "krylovschur": 4 * size**2}.get(
-        name, size**2 // (ranks if spread else 1)
+    entries = {"paired": size**2 // 4, "krylovschur": 4 * size**2}.get(
+        name, size**2 // (job.ranks if spread else 1)
     )
     if entries + 8 * size > INDEX_LIMIT:
         return "would overflow its 32-bit indices"
     return ""
 
 
-def choose_solver(
-    asked: str, size: int, *, paired: bool, memory_gb: float, ranks: int = 1, nodes: int = 1
-) -> str:
-    """Return the solver asked for, or for "auto" the fastest that fits `memory_gb` per node."""
+def _is_built(name: str) -> bool:
+    if name not in DISTRIBUTED:
+        return True
+    from ebleak.solvers.eps import has_solver
+
+    return has_solver(name)
+
+
+def choose_solver(asked: str, size: int, job: "Resources", *, paired: bool) -> str:
+    """Return the solver asked for, or for "auto" the fastest on these ranks that fits."""
     names = [asked]
     if asked == "auto":
-        names = [*(["paired"] if paired else []), "tridiagonal", "scalapack"]
-    obstacles = [_obstacle(name, size, paired, memory_gb, ranks, nodes) for name in names]
-    if "" in obstacles:
-        return names[obstacles.index("")]
+        names = [*(["paired"] if paired else []), "tridiagonal", "elpa", "scalapack"]
+        names.sort(key=lambda name: solver_seconds(name, size, job))
+    obstacles = {name: _obstacle(name, size, job, paired=paired) for name in names}
+    for name, obstacle in obstacles.items():
+        if not obstacle and _is_built(name):
+            return name
+    if not obstacles[names[0]] and asked != "auto":
+        raise EbleakError(
+            f'this SLEPc was built without the solver "{asked}". Set matrix.solver = "auto", or '
+            "build SLEPc as docs/install.md says."
+        )
+    name = next(name for name in names if obstacles[name])
     raise EbleakError(
         f"matrix purification of {size} map values is out of reach: the solver "
-        f'"{names[0]}" {obstacles[0]}. Lower Nside, shrink the patch, use more memory or nodes, '
+        f'"{name}" {obstacles[name]}. Lower Nside, shrink the patch, use more memory or nodes, '
         "choose another solver, or use the resolvent or a template instead."
     )
 
@@ -52,17 +91,23 @@ def dense_solve_gb(size: int) -> float:
     return 2.1 * 8 * size**2 / 1e9  # The matrix is held twice while it is transposed.
 
 
+def dense_solve_seconds(size: int, ranks: int, threads: int) -> float:
+    """Return the time to factorise a dense matrix, to invert its factor and to store that."""
+    return (8e-8 * size**2 + 2.8e-11 * size**3 / threads) / ranks
+
+
 def choose_linear(
-    asked: str, size: int, *, iterative_gb: float, memory_gb: float, subject: str
+    asked: str, size: int, job: "Resources", *, iterative_gb: float, subject: str
 ) -> str:
     """Return "dense" or "iterative": the one asked for, or for "auto" the first that fits."""
-    needs = {"dense": dense_solve_gb(size), "iterative": iterative_gb}
+    needs = {"dense": dense_solve_gb(size) / job.nodes, "iterative": iterative_gb / job.nodes}
     for name in needs if asked == "auto" else (asked,):
-        if needs[name] <= memory_gb and (name == "iterative" or size**2 <= INDEX_LIMIT):
+        countable = name == "iterative" or size**2 / job.ranks <= INDEX_LIMIT
+        if needs[name] <= job.free_gb and countable:
             return name
     cure = "Solve it iteratively" if name == "dense" else "Use fewer coarse modes, or more memory"
     raise EbleakError(
         f"the {name} {subject} of {size} map values is out of reach: it needs {needs[name]:.3g} "
-        f"GB, where {memory_gb:.3g} GB are free for it, and dense blocks have 32-bit indices. "
-        f"{cure}."
+        f"GB on a node, where {job.free_gb:.3g} GB are free for it, and dense blocks have 32-bit "
+        f"indices. {cure}."
     )

@@ -10,7 +10,6 @@ from scipy.linalg import blas, lapack
 
 from ebleak.geometry.patch import Array, as_real
 from ebleak.parallel.blocks import chunks
-from ebleak.solvers.dense import lower_factor
 from ebleak.solvers.tridiagonal import Wanted, leading_eigenpairs
 
 PROBES = 8
@@ -18,6 +17,20 @@ PROBES = 8
 MIXED = 1e-7
 # Above this share, the E modes that it has taken from its neighbours are projected out.
 TAINTED = 1e-11
+
+
+def lower_factor(matrix: Array, panel: int = 1024) -> Array:
+    """Return the Cholesky factor of a real matrix in its place, as a Fortran lower triangle.
+
+    OpenBLAS's own overruns a buffer and crashes above an order of about 16000 on two threads.
+    """
+    factor = matrix.T
+    for part in chunks(len(factor), panel):
+        done = slice(0, part.start)
+        block = factor[part.start :, part] - factor[part.start :, done] @ factor[part, done].T
+        corner = scipy.linalg.cholesky(block[: block.shape[1]], lower=True, check_finite=False)
+        factor[part.start :, part] = blas.dtrsm(1.0, corner, block, side=1, lower=1, trans_a=1)
+    return factor
 
 
 def solve_real(difference: Array, total: Array, wanted: Wanted) -> tuple[Array, Array]:

@@ -8,7 +8,6 @@ same, and mu stays between -1 and 1 however small the regulariser s is.
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -99,12 +98,12 @@ def _solve_on_root(
 ) -> tuple[Array, Array]:
     for side in range(2):
         pencil[side] = gather(pencil[side], comm)
-    solve = {"paired": solve_paired, "tridiagonal": solve_real}.get(
-        solver, partial(solve_eps, name=solver, comm=MPI.COMM_SELF)
-    )
 
     def work() -> tuple[Array, Array]:
         try:
+            if solver == "lapack":
+                return solve_eps(pencil, wanted, solver, MPI.COMM_SELF)
+            solve = solve_paired if solver == "paired" else solve_real
             return solve(pencil[0], pencil[1], wanted)
         except np.linalg.LinAlgError as error:
             raise EbleakError(_INDEFINITE) from error
@@ -157,7 +156,7 @@ def find_modes(
     pencil = list(form(covariances, shift, mine.start))
     if solver in DISTRIBUTED:
         try:
-            values, vectors = solve_eps(pencil[0], pencil[1], wanted, solver, comm)
+            values, vectors = solve_eps(pencil, wanted, solver, comm)
         except np.linalg.LinAlgError as error:
             raise EbleakError(_INDEFINITE) from error
     else:

@@ -1,13 +1,22 @@
 """D x = mu H x by SLEPc's EPS solvers, with the matrices' rows spread over ranks."""
 
+import os
+
 import numpy as np
 
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array
 from ebleak.parallel.blocks import Comm, transpose
-from ebleak.parallel.petsc import PETSc, SLEPc, dense_matrix
-from ebleak.solvers import cholesky
-from ebleak.solvers.tridiagonal import DIVIDE_AND_CONQUER, Wanted
+from ebleak.parallel.grid import GridMatrix
+from ebleak.parallel.petsc import PETSc, SLEPc, dense_matrix, scalapack_matrix
+from ebleak.solvers.tridiagonal import Wanted
+
+# The method of SLEPc's `lapack` solver. Its divide and conquer counts a workspace of 5 n^2 in 32
+# bits, and so crashes from n = 20,724.
+RELATIVELY_ROBUST = 1
+# SLEPc asks for ELPA's two stages, which take three times as long where ELPA was built without
+# vector kernels, as Debian's and SLEPc's own are. Cannon's products would need four more matrices.
+ELPA_OPTIONS = {"ELPA_FORCE_solver": "ELPA_SOLVER_1STAGE", "ELPA_FORCE_cannon_for_generalized": "0"}
 
 
 def has_solver(name: str) -> bool:
@@ -22,37 +31,25 @@ def has_solver(name: str) -> bool:
     return True
 
 
-def _create(name: str, comm: Comm) -> "SLEPc.EPS":
-    solver = SLEPc.EPS().create(comm)
+def _petsc_matrix(rows: Array, name: str, comm: Comm) -> "PETSc.Mat":
+    if name not in ("scalapack", "elpa"):
+        return dense_matrix(rows, comm, len(rows))
+    # ELPA gives wrong vectors, and no error, if a rank is dealt no block.
+    return scalapack_matrix(rows, comm, block=max(1, min(64, rows.shape[1] // (2 * comm.size))))
+
+
+def _solve(
+    matrices: list["PETSc.Mat"], wanted: Wanted, name: str, comm: Comm
+) -> tuple[Array, Array]:
+    """Solve a standard or a generalized problem, whose one or two matrices are destroyed."""
+    solver, kinds = SLEPc.EPS().create(comm), SLEPc.EPS.ProblemType
     solver.setType(name)
-    solver.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    solver.setProblemType(kinds.GHEP if len(matrices) == 2 else kinds.HEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
     if name == "lapack":
-        solver.getDS().setMethod(DIVIDE_AND_CONQUER)
-    return solver
-
-
-def solve_eps(
-    difference: Array, total: Array, wanted: Wanted, name: str, comm: Comm
-) -> tuple[Array, Array]:
-    """Return the eigenvalues found, largest first, and this rank's share of the wanted vectors.
-
-    The pencil is first reduced, in place, to the standard problem U^-T D U^-1 with H = U^T U.
-    ScaLAPACK's generalized solver cannot orthogonalise our clustered eigenvectors across ranks,
-    and its standard solver has no need to.
-    """
-    solver = _create(name, comm)
-    size = total.shape[1]
-    cholesky.factorise(total, comm)
-    cholesky.divide(difference, total, comm)
-    difference[:] = transpose(difference, comm, unit=2)
-    cholesky.divide(difference, total, comm)
-    matrix = dense_matrix(difference, comm)
-    if name in ("scalapack", "elpa"):
-        dense, matrix = matrix, matrix.convert("scalapack", PETSc.Mat())
-        dense.destroy()
-    solver.setOperators(matrix)
-    vector = matrix.createVecLeft()
+        solver.getDS().setMethod(RELATIVELY_ROBUST)
+    solver.setOperators(*matrices)
+    size, vector = matrices[0].getSize()[0], matrices[0].createVecLeft()
 
     asked = size // 4
     while True:
@@ -72,12 +69,38 @@ def solve_eps(
             break
         asked = min(size, 2 * asked)
 
-    parts = np.empty((vector.getLocalSize(), count))
+    parts = np.empty((count, vector.getLocalSize()))
     for i in range(count):
         solver.getEigenvector(i, vector)
-        parts[:, i] = vector.array_r
-    for item in (solver, matrix, vector):
+        parts[i] = vector.array_r
+    for item in (solver, *matrices, vector):
         item.destroy()
-    vectors = transpose(parts, comm)
-    cholesky.divide(vectors, total, comm, transposed=True)
-    return values, vectors
+    return values, transpose(parts.T, comm)
+
+
+def solve_eps(pencil: list[Array], wanted: Wanted, name: str, comm: Comm) -> tuple[Array, Array]:
+    """Return the eigenvalues found, largest first, and this rank's share of the wanted vectors.
+
+    `pencil` holds this rank's rows of D and of H, and is emptied to free their memory.
+
+    ELPA takes the generalized problem. The others are given the standard one, L^-1 D L^-T with
+    H = L L^T: ScaLAPACK's generalized solver cannot orthogonalise our clustered eigenvectors
+    across ranks, and its standard solver has no need to.
+    """
+    if name == "elpa":
+        for option, value in ELPA_OPTIONS.items():
+            os.environ.setdefault(option, value)
+        matrices = [_petsc_matrix(pencil.pop(0), name, comm) for _ in range(2)]
+        try:
+            return _solve(matrices, wanted, name, comm)
+        except PETSc.Error as error:
+            if "elpa_generalized_eigenvectors" not in str(error):
+                raise
+            raise np.linalg.LinAlgError from error
+    whiten = GridMatrix(pencil.pop(), comm)
+    whiten.invert_factor()
+    standard = whiten.apply(transpose(whiten.apply(pencil.pop()), comm))
+    matrices = [_petsc_matrix(standard, name, comm)]
+    del standard
+    values, vectors = _solve(matrices, wanted, name, comm)
+    return values, whiten.apply_transpose(vectors)

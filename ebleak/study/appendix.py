@@ -1,10 +1,8 @@
 """The optional checks of the `appendix` settings that need simulations of their own."""
 
-import dataclasses
 from functools import cache, partial
 from typing import Any
 
-import healpy as hp
 import numpy as np
 from mpi4py import MPI
 
@@ -12,7 +10,6 @@ from ebleak.config.schema import Appendix
 from ebleak.formats.products import Product
 from ebleak.geometry.patch import Array, Patch, quarter_turn
 from ebleak.geometry.transforms import Transforms
-from ebleak.ground.operator import FactoredOperator
 from ebleak.methods.algebra.covariance import (
     e_skies,
     observed_covariance,
@@ -91,7 +88,9 @@ def of_modes(
         stored = [_with_modes(store, method, n, skies, edges, simulations) for n in counts]
         results["mode_counts/counts"] = np.array(counts)
         for name in ("lensing", "e"):
-            results[f"mode_counts/{name}"] = np.array([s.read(name).mean(axis=0) for s in stored])
+            results[f"mode_counts/{name}"] = np.array(
+                [store.whole(rows, name).mean(axis=0) for rows in stored]
+            )
     return results
 
 
@@ -111,7 +110,9 @@ def plain_pseudo_cl(survey: SimulatedSurvey, sky: SkySource, edges: Array, count
     key = make_key("appendix", sky.key, survey.window_key, edges.tolist(), label="plain pseudo-Cl")
     rows = survey.store.series(key, count, compute)
     expected = ks.windows @ survey.theory.bb_lensing
-    return {"ks": rows.read("ks"), "plain": rows.read("plain"), "expected": expected}
+    return {name: survey.store.whole(rows, name) for name in ("ks", "plain")} | {
+        "expected": expected
+    }
 
 
 def full_sky_covariances(seed: int) -> Product:
@@ -132,17 +133,9 @@ def full_sky_covariances(seed: int) -> Product:
     }
 
 
-def _coarse_operator(operator: FactoredOperator, nside: int) -> FactoredOperator:
-    fine = operator.patch.nside
-    parents = hp.ring2nest(fine, np.arange(12 * fine**2)) // (fine // nside) ** 2
-    table = hp.nest2ring(nside, parents).astype(np.int32)
-    coarse = [dataclasses.replace(scan, pixels=table[scan.pixels]) for scan in operator.scans]
-    return FactoredOperator(coarse, nside, operator.comm)
-
-
 def _convergence(survey: SimulatedSurvey, nside: int, settings: Any) -> Product | None:
-    operator, comm = _coarse_operator(survey.observatory.ground.operator, nside), survey.store.comm
-    patch, transforms = operator.patch, Transforms(operator.patch)
+    operator, patch, _ = survey.observatory.coarsened(nside)
+    comm, transforms = survey.store.comm, Transforms(patch)
     window = apodise(patch, survey.apodisation_deg)
     rows = observed_covariance(purification_sky(patch, "E"), operator, window, comm)
     analytic = gather(rows, comm)

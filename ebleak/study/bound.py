@@ -26,21 +26,23 @@ def fisher_information(
     theory, patch = sky.theory, observatory.patch
     tensor = np.zeros_like(theory.bb_tensor)
     tensor[multipoles] = theory.bb_tensor[multipoles]
+    # Q and U each get half of a pixel's samples.
+    weight = observatory.coverage["hits"].repeat(2) / (2 * variance)
     draw = sky.gaussian("B", tensor, "bound")
 
     def compute(batch: range) -> Product:
-        operator, own = observatory.ground.operator, store.own(batch)
+        operator, own = observatory.operator, store.own(batch)
         samples = fisher_samples(
             np.reshape([draw(number) for number in own], (len(own), patch.size)),
-            lambda maps: operator.weighted(maps) / variance,
+            lambda maps: weight * operator.apply(maps),
             patch,
             store.comm,
             ee=theory.ee,
             bb=lensing * theory.bb_lensing,
             tensor=tensor,
-            typical_weight=operator.weight.diagonal().mean() / variance,
+            typical_weight=weight.mean(),
         )
         return {"fisher": samples}
 
     key = make_key("bound", sky.key, f"{variance:.8e}", lensing, multipoles, label=label)
-    return store.series(key, probes, compute).read("fisher")
+    return store.whole(store.series(key, probes, compute), "fisher")

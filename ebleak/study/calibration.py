@@ -58,16 +58,15 @@ class Yardstick:
             return {"bb": np.mean([estimator.auto_powers(block) for block in maps(batch)], axis=0)}
 
         inputs = (survey.window_key, self.edges.tolist(), survey.seed, what)
-        stored = survey.store.series(
-            make_key("calibration", *inputs, label=label), self.count, compute
-        )
-        return (stored.read("bb").mean(axis=0) / self.transfer)[self.used]
+        key = make_key("calibration", *inputs, label=label)
+        stored = survey.store.series(key, self.count, compute, joint=True)
+        return (survey.store.whole(stored, "bb").mean(axis=0) / self.transfer)[self.used]
 
     def of_detectors(self, noise: DetectorNoise) -> Array:
         """Return the band powers of detector noise."""
 
         def maps(batch: range) -> list[Array]:
-            drawn = self.survey.observatory.ground.detector_maps(noise, "calibration", batch)
+            drawn = self.survey.observatory.noise.detector_maps(noise, "calibration", batch)
             # Detector noise is as likely turned as not, so each map gives two samples of BB.
             return [drawn, quarter_turn(drawn)]
 
@@ -77,7 +76,7 @@ class Yardstick:
         """Return the band powers of the atmosphere, leaking whole."""
 
         def maps(batch: range) -> list[Array]:
-            return [self.survey.observatory.ground.atmosphere_maps(settings, "calibration", batch)]
+            return [self.survey.observatory.noise.atmosphere_maps(settings, "calibration", batch)]
 
         return self._mean((settings.cell_m, settings.height_m), "atmosphere", maps)
 

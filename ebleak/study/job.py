@@ -5,12 +5,11 @@ import json
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ebleak.config.load import dump_config
 from ebleak.formats.atomic import write_text
 from ebleak.formats.products import Product, as_bytes, write_product
-from ebleak.ground.sizes import estimate_sizes
 from ebleak.memory import peak_memory_gb
 from ebleak.methods.config import StudyConfig
 from ebleak.parallel.blocks import Comm
@@ -24,46 +23,42 @@ from ebleak.runs import folder as layout
 from ebleak.runs.progress import Clock, log, logging_to
 from ebleak.runs.store import Store
 from ebleak.spectra.estimator import Estimators
-from ebleak.study.observatory import Observatory
+from ebleak.study.observatory import Observatory, Observed
 from ebleak.study.pipeline import Pipeline
-from ebleak.study.plan import make_plan
 from ebleak.study.survey import SimulatedSurvey, stored_theory
-
-if TYPE_CHECKING:
-    from ebleak.ground.noise import NoiseSimulator
 
 
 @dataclass
 class Carried:
-    """What one run of a sweep leaves in memory for the next, if that has the same scan and seed."""
+    """What one run of a sweep leaves in memory for the next, if their scan and route agree."""
 
     origin: object = None
-    ground: "NoiseSimulator | None" = None
+    observed: Observed | None = None
     estimators: Estimators = field(default_factory=Estimators)
 
 
 def _run_stages(
     config: StudyConfig, folder: Path, store: Store, resources: Resources, carried: Carried
-) -> Product:
-    observatory = Observatory(
-        config,
-        store,
-        lambda schedule: make_plan(config, estimate_sizes(config, schedule), resources),
-    )
-    origin = (observatory.key, config.simulations.seed)
-    if carried.origin != origin:
-        carried.origin, carried.ground, carried.estimators = origin, None, Estimators()
-    observatory.simulated = carried.ground
+) -> tuple[Product, dict[str, Any]]:
+    """Return the results, and the route and solvers that gave them."""
+    observatory = Observatory(config, store, resources)
     schedule = observatory.schedule_text
     on_root(lambda: write_text(folder / layout.SCHEDULE, schedule), store.comm)
+    plan = observatory.plan
+    log.info("route: %s", plan.route)
+    store.predicted = plan.seconds
+    if carried.origin != (origin := (observatory.key, plan.route)):
+        carried.origin, carried.observed, carried.estimators = origin, None, Estimators()
+    observatory.simulated = carried.observed
     patch = observatory.patch
     log.info("patch: %d pixels, %.2f%% of the sky", patch.pixels.size, 100 * patch.fsky)
     theory, theory_key = stored_theory(store, config.sky)
     taper, seed = config.spectra.apodisation_deg, config.simulations.seed
     survey = SimulatedSurvey(observatory, taper, theory, seed, store, resources, carried.estimators)
-    results = Pipeline(config, survey, theory_key).run()
-    carried.ground = observatory.simulated
-    return results
+    pipeline = Pipeline(config, survey, theory_key)
+    results = pipeline.run()
+    carried.observed = observatory.simulated
+    return results, {"route": plan.route, "solvers": pipeline.solvers}
 
 
 def run_job(
@@ -95,7 +90,7 @@ def run_job(
         log.info("ebleak: %s, into %s", resources, folder)
         clock = Clock(speaks=comm.rank == 0)
         store = Store(folder / layout.PRODUCTS, comm, clock, stop)
-        results = _run_stages(config, folder, store, resources, carried or Carried())
+        results, how = _run_stages(config, folder, store, resources, carried or Carried())
         stop.check()
         with clock.stage("report"):
             own = slice(comm.rank, None, comm.size) if config.output.figures else slice(0)
@@ -108,6 +103,7 @@ def run_job(
                 folder / layout.RESULTS, results | {"config": as_bytes(dump_config(config))}
             )
             summary = summarise(config, results) | {
+                **how,
                 "ranks": comm.size,
                 "seconds": clock.seconds | {"total": time.monotonic() - begun},
                 "peak_memory_gb": sum(peaks),

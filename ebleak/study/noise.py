@@ -60,7 +60,7 @@ def noise_maps(
     """Return filtered noise "maps", from the random `stream` of that name."""
 
     def compute(batch: range) -> Product:
-        ground = observatory.ground
+        ground = observatory.noise
         maps = ground.detector_maps(source.detector, stream, batch)
         if source.atmosphere_leak:
             maps += source.atmosphere_leak * ground.atmosphere_maps(atmosphere, stream, batch)
@@ -71,4 +71,4 @@ def noise_maps(
     air = (atmosphere.cell_m, atmosphere.height_m) if source.atmosphere_leak else None
     label = source.label if stream == "noise" else f"{source.label}; {stream}"
     key = make_key("noise", observatory.key, seed, stream, noise, air, label=label)
-    return store.series(key, count, compute)
+    return store.series(key, count, compute, joint=True)

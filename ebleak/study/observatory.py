@@ -2,32 +2,42 @@
 
 import hashlib
 from collections.abc import Callable
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ebleak.config.schema import Config, Subset
+from ebleak.config.schema import Subset
+from ebleak.formats.parts import Layout
 from ebleak.formats.products import Product, as_bytes, as_text
 from ebleak.geometry.patch import Array, Patch
-from ebleak.ground.operator import FactoredOperator
+from ebleak.ground.assemble import AssembledOperator
+from ebleak.ground.operator import FactoredOperator, Operator
+from ebleak.ground.rows import matrix_rows
+from ebleak.ground.sizes import Sizes, estimate_sizes
+from ebleak.ground.stream import Checkpoints, stream_season
+from ebleak.methods.config import StudyConfig
 from ebleak.parallel.cores import on_root
+from ebleak.parallel.resources import Resources
 from ebleak.runs.keys import make_key
 from ebleak.runs.progress import log
 from ebleak.runs.store import Store
+from ebleak.study.plan import Plan, make_plan
 from ebleak.text import read_text
 
 if TYPE_CHECKING:
     from ebleak.ground.noise import NoiseSimulator
+    from ebleak.ground.scan import Season, Unit
     from ebleak.ground.schedule import GroundSchedule
+
+# R, its pixels and their hits.
+Observed = tuple[Operator, Patch, Array]
 
 
 class Observatory:
     """Each attribute is made on first use, by all ranks together. TOAST loads only if needed.
-
-    `check_size` is called on rank 0 before any pointing is simulated. It raises if the study
-    cannot fit in memory.
 
     Attributes
     ----------
@@ -36,13 +46,11 @@ class Observatory:
     subset
         The inputs that a key gains if the analysis's R is a subset's.
     simulated
-        `ground`, once it is made. It may be taken from an observatory with the same key and seed.
+        The true R, once it is made. It may come from an observatory with the same key and route.
     """
 
-    def __init__(
-        self, config: Config, store: Store, check_size: Callable[["GroundSchedule"], object]
-    ) -> None:
-        self._config, self._store, self._check_size = config, store, check_size
+    def __init__(self, config: StudyConfig, store: Store, resources: Resources) -> None:
+        self._config, self._store, self._resources = config, store, resources
         if path := config.schedule.file:
             text = read_text(Path(path), "schedule")
             digest = hashlib.sha256(text.encode()).hexdigest()
@@ -57,7 +65,7 @@ class Observatory:
             inputs.append("common mode")
         self.subset = [] if config.subset == Subset() else [config.subset]
         self.key = make_key("scan", *inputs, library="toast")
-        self.simulated: NoiseSimulator | None = None
+        self.simulated: Observed | None = None
 
     @cached_property
     def schedule_text(self) -> str:
@@ -71,56 +79,117 @@ class Observatory:
 
         return as_text(self._store.product(self._schedule_key, compute)["text"])
 
-    def _simulate(self, text: str) -> "NoiseSimulator":
-        from ebleak.ground.noise import NoiseSimulator
-        from ebleak.ground.scan import detector_scans, own_units
+    @cached_property
+    def _schedule(self) -> "GroundSchedule":
         from ebleak.ground.schedule import parse_schedule
 
-        config, comm, nside = self._config, self._store.comm, self._config.sky.nside
-        schedule = parse_schedule(text, "the schedule")
-        on_root(lambda: self._check_size(schedule), comm)
-        units = own_units(schedule, config.instrument, comm, whole_scans=config.filters.common_mode)
-        scans = detector_scans(schedule, units, config.instrument, config.filters, nside)
-        operator = FactoredOperator(scans, nside, comm)
-        return NoiseSimulator(operator, units, schedule, config.instrument, config.simulations.seed)
-
-    @property
-    def ground(self) -> "NoiseSimulator":
-        """This rank's detector-scans, and R in factors as `operator`."""
-        if self.simulated is None:
-            text = self.schedule_text
-            with self._store.clock.stage("operator"):
-                self.simulated = self._simulate(text)
-        return self.simulated
+        return parse_schedule(self.schedule_text, "the schedule")
 
     @cached_property
-    def model(self) -> FactoredOperator:
+    def plan(self) -> Plan:
+        """The study's route, and its predicted cost on the dry run's reference machine."""
+
+        def compute() -> Product | None:
+            schedule = self._schedule
+            return on_root(lambda: asdict(estimate_sizes(self._config, schedule)), self._store.comm)
+
+        stored = self._store.product(
+            make_key("schedule", "sizes", self.key, label="sizes"), compute
+        )
+        sizes = Sizes(**{name: value.item() for name, value in stored.items()})
+        return make_plan(self._config, sizes, self._resources)
+
+    @cached_property
+    def _season(self) -> "Season":
+        from ebleak.ground.scan import Season
+
+        self.plan.check_memory()
+        config = self._config
+        return Season(
+            self._schedule, config.instrument, config.filters, config.sky.nside, repeated=True
+        )
+
+    @cached_property
+    def _units(self) -> list["Unit"]:
+        from ebleak.ground.scan import own_units
+
+        config, comm = self._config, self._store.comm
+        return own_units(
+            self._schedule, config.instrument, comm, whole_scans=config.filters.common_mode
+        )
+
+    def _observed(self, nside: int, steps: Subset, patch: Patch | None = None) -> Observed:
+        """Return R on the route, for some of the data."""
+        store, job, season = self._store, self._resources, replace(self._season, nside=nside)
+        label = "subset" if patch else ""
+        if self.plan.route != "petsc":
+            units = (
+                (number, pixel)
+                for number, pixel in self._units
+                if not (number % steps.scan_step or pixel % steps.pixel_step)
+            )
+            with store.clock.stage("operator", label):
+                factored = FactoredOperator(
+                    season.detector_scans(units), nside, store.comm, patch=patch
+                )
+            return factored, factored.patch, factored.hits
+
+        layout, folder = (
+            Layout(nside, paired=True),
+            store.folder_for(make_key("assembly", self.key, nside, steps)),
+        )
+        with store.clock.stage("assembly", label) as progress:
+            checkpoints = Checkpoints(folder, layout, "", store.stop)
+            sums = stream_season(season.work(steps), layout, store.comm, checkpoints, progress)
+            own = matrix_rows(sums, patch=patch)
+            assembled = AssembledOperator(own.rows, own.order, store.comm, job.nodes * job.free_gb)
+        log.info("assembly: R is a PETSc matrix of the type %s", assembled.matrix.getType())
+        return assembled, own.patch, own.hits
+
+    @property
+    def _true(self) -> Observed:
+        if self.simulated is None:
+            self.simulated = self._observed(self._config.sky.nside, Subset())
+        return self.simulated
+
+    @property
+    def operator(self) -> Operator:
+        """The true R."""
+        return self._true[0]
+
+    @cached_property
+    def model(self) -> Operator:
         """The analysis's R, for templates and purifications: the true one, or a subset's."""
-        ground, steps, patch = self.ground, self._config.subset, self.patch
         if not self.subset:
-            return ground.operator
-        scans = [
-            scan
-            for scan, (number, pixel) in zip(ground.operator.scans, ground.units, strict=True)
-            if not (number % steps.scan_step or pixel % steps.pixel_step)
-        ]
-        with self._store.clock.stage("operator", "subset"):
-            model = FactoredOperator(scans, patch.nside, self._store.comm, patch=patch)
+            return self.operator
+        model, _, hits = self._observed(self.patch.nside, self._config.subset, self.patch)
         log.info(
             "subset: %.1f%% of the samples; it misses %.1f%% of the pixels, and leaves them "
             "unfiltered",
-            100 * model.hits.sum() / ground.operator.hits.sum(),
-            100 * np.mean(model.hits == 0),
+            100 * hits.sum() / self.coverage["hits"].sum(),
+            100 * np.mean(hits == 0),
         )
         return model
+
+    def coarsened(self, nside: int) -> Observed:
+        """Return the true R for coarser pixels."""
+        return self._observed(nside, Subset())
+
+    @cached_property
+    def noise(self) -> "NoiseSimulator":
+        """What simulates this rank's detector-scans."""
+        from ebleak.ground.noise import NoiseSimulator
+
+        hits, seed = self.coverage["hits"], self._config.simulations.seed
+        return NoiseSimulator(self._season, self._units, self.patch, hits, seed, self._store.comm)
 
     @cached_property
     def coverage(self) -> Product:
         """The observed `pixels` and their `hits`, which count both streams."""
 
         def compute() -> Product:
-            operator = self.ground.operator
-            return {"pixels": operator.patch.pixels, "hits": operator.hits}
+            _, patch, hits = self._true
+            return {"pixels": patch.pixels, "hits": hits}
 
         return self._store.product(self.key, compute)
 
@@ -130,24 +199,18 @@ class Observatory:
         return Patch(self._config.sky.nside, self.coverage["pixels"])
 
     @cached_property
-    def _route(self) -> Callable[[Array], Array]:
-        ground, filters, store = self.ground, self._config.filters, self._store
-        if filters.route == "factors":
-            return ground.operator.apply
-        if filters.route == "petsc":
-            from ebleak.ground.assemble import AssembledOperator, assemble_rows
-
-            with store.clock.stage("assembly"):
-                return AssembledOperator(assemble_rows(ground.operator), store.comm).apply
+    def _observe(self) -> Callable[[Array], Array]:
+        if self.plan.route != "toast":
+            return self.operator.apply
         from ebleak.ground.timestream import TimestreamPipeline, simulate_all_scans
 
-        with store.clock.stage("timestreams"):
-            data = simulate_all_scans(ground.schedule, ground.instrument)
-            return TimestreamPipeline(data, self.patch, filters).apply
+        with self._store.clock.stage("timestreams"):
+            data = simulate_all_scans(self._season.schedule, self._config.instrument)
+            return TimestreamPipeline(data, self.patch, self._config.filters).apply
 
     def observe(self, maps: Array) -> Array:
         """Filter and bin this rank's signal maps. Collective."""
-        return self._route(maps)
+        return self._observe(maps)
 
     def observe_as_modelled(self, maps: Array) -> Array:
         """Do so with the analysis's R. Collective."""

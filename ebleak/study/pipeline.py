@@ -31,10 +31,17 @@ def _under(prefix: str, product: Mapping[str, Array | float]) -> Product:
 
 
 class Pipeline:
-    """Gives each stage what it needs of a config. `run` returns all that the report needs."""
+    """Gives each stage what it needs of a config. `run` returns all that the report needs.
+
+    Attributes
+    ----------
+    solvers
+        The solver of each method that has run and has one.
+    """
 
     def __init__(self, config: StudyConfig, survey: SimulatedSurvey, theory_key: Key) -> None:
         self._config, self._survey = config, survey
+        self.solvers: dict[str, str] = {}
         self._edges, self._used = np.array(config.edges), config.used_bins
         self._maps = maps = Simulations(config, survey, theory_key)
         self._stages = PowerStages(survey.store, self._edges, survey.window_key)
@@ -99,6 +106,11 @@ class Pipeline:
         }
         return results, by_case
 
+    def _note_solver(self, name: str, method: Method) -> None:
+        if solver := method.used_solver():
+            self.solvers[name] = solver
+            log.info("%s: solver %s", name, solver)
+
     def _case_by_case(self, name: str, choice: Choice) -> Product:
         """Run a method that is set up for one depth. Outside `cases` stands the first case."""
         # Q and U each get half of a pixel's samples.
@@ -109,6 +121,7 @@ class Pipeline:
             method = choice.method(self._survey, choice.settings, assumptions)
             own, by_case = self._measure(f"{name}, {key}", choice, method, {key: case})
             results = own | results | _under(f"cases/{key}", own | by_case[key])
+        self._note_solver(name, method)
         return _under(f"methods/{name}", results)
 
     def _all_cases(self, name: str, choice: Choice, method: Method) -> Product:
@@ -127,7 +140,8 @@ class Pipeline:
             template = stored.read("template", examples.FIRST)[0]
             e_map -= template
             results = _under("maps", examples.satellite_maps(self._maps.mission(choice), template))
-            results[f"methods/{name}/satellite_ee"] = stored.read("spectra").mean(axis=0)
+            spectra = self._survey.store.whole(stored, "spectra")
+            results[f"methods/{name}/satellite_ee"] = spectra.mean(axis=0)
         residual = examples.residual_map(method, e_map, self._edges, self._used)
         return results | {f"maps/residual/{name}": residual}
 
@@ -145,6 +159,7 @@ class Pipeline:
         else:
             results = {}
         results |= self._all_cases(name, choice, method) | self._pictures(name, choice, method)
+        self._note_solver(name, method)
         if wanted.template_without_ks and name in self._config.used_satellites:
             method.kind = "plain"
             results |= self._all_cases(name + WITHOUT_KS, choice, method)

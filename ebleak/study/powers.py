@@ -62,7 +62,9 @@ class PowerStages:
         treatment = (self.origin, self.edges.tolist(), method.kind, method.inputs())
         key = make_key(stage, sources, treatment, label=label)
         if key.digest not in self._done:
-            self._done[key.digest] = self.store.series(key, count, product).read("powers")
+            self._done[key.digest] = self.store.whole(
+                self.store.series(key, count, product), "powers"
+            )
         return self._done[key.digest]
 
     def autos(self, stage: str, label: str, method: Method, skies: Rows) -> Array:

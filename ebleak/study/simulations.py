@@ -47,8 +47,10 @@ class Simulations:
         store, observatory, counts = survey.store, survey.observatory, config.simulations
         self._config, self._model = config, observatory.subset
         self._references = counts.reference or counts.count
-        # The route is in the key so that choosing one really runs it.
-        inputs = (observatory.key, theory_key, config.sky, counts.seed, config.filters.route)
+        # The route is in the key so that choosing one really runs it. What `auto` chooses is not,
+        # since that depends on the ranks.
+        route = "factors" if config.filters.route == "auto" else config.filters.route
+        inputs = (observatory.key, theory_key, config.sky, counts.seed, route)
         self.sky = sky = SkySource(
             survey.theory,
             config.sky.fwhm_arcmin,

@@ -6,14 +6,13 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from ebleak.config.schema import Atmosphere, Filters, Instrument
-from ebleak.ground.assemble import assemble_rows
 from ebleak.ground.calibration import F_MIN_HZ, TRIALS, DetectorNoise, calibrate
 from ebleak.ground.noise import NoiseSimulator
 from ebleak.ground.operator import FactoredOperator
-from ebleak.ground.scan import detector_scans, own_units
+from ebleak.ground.scan import Season, own_units
 from ebleak.ground.schedule import parse_schedule
 from ebleak.ground.toolkit import toast
-from tests.support import HEADER
+from tests.support import HEADER, dense
 
 # Pretend that each bin sees the timestreams at one frequency.
 FREQUENCIES = np.linspace(0.1, 0.7, 9)
@@ -22,18 +21,20 @@ RESPONSES = np.array([trial.psd(FREQUENCIES) for trial in TRIALS])
 
 def test_white_noise_maps_have_covariance_r_over_b(small_ground):
     operator, net_squared = small_ground.operator, 4.0
-    maps = small_ground.detector_maps(DetectorNoise(net_squared), "test", range(40))
-    variance = net_squared * small_ground.instrument.sample_rate_hz
-    expected = variance * (assemble_rows(operator) @ operator.covariance).diagonal()
+    maps = small_ground.noise.detector_maps(DetectorNoise(net_squared), "test", range(40))
+    variance = net_squared * small_ground.season.instrument.sample_rate_hz
+    expected = variance * dense(operator).diagonal() * 2 / operator.hits.repeat(2)
     assert np.mean(maps**2 / expected) == pytest.approx(1, abs=0.04)
 
 
 def test_streams_are_keyed_by_realisation_and_component(small_ground):
     noise = DetectorNoise(1.0, 0.01, 2.0)
-    first = small_ground.detector_maps(noise, "test", range(3))
-    np.testing.assert_array_equal(small_ground.detector_maps(noise, "test", range(2, 3)), first[2:])
-    other = small_ground.detector_maps(noise, "other", range(1))
-    weighted = np.vstack([first, other]) * np.sqrt(small_ground.operator.weight.diagonal())
+    first = small_ground.noise.detector_maps(noise, "test", range(3))
+    np.testing.assert_array_equal(
+        small_ground.noise.detector_maps(noise, "test", range(2, 3)), first[2:]
+    )
+    other = small_ground.noise.detector_maps(noise, "other", range(1))
+    weighted = np.vstack([first, other]) * np.sqrt(small_ground.operator.hits.repeat(2))
     assert np.abs(np.corrcoef(weighted) - np.eye(4)).max() < 0.25
 
 
@@ -74,20 +75,16 @@ def test_atmosphere_is_red_shared_by_detectors_and_independent_of_who_simulates_
     schedule = parse_schedule(HEADER + scan, "test")
     instrument = Instrument(pixels=7, width_deg=1, sample_rate_hz=2)
     units = own_units(schedule, instrument, MPI.COMM_SELF)
-    operator = FactoredOperator(
-        detector_scans(schedule, units, instrument, Filters(), 32), 32, MPI.COMM_SELF
-    )
-    seen, filter_and_bin = [], operator.filter_and_bin
+    season, seen = Season(schedule, instrument, Filters(), 32), []
+    operator = FactoredOperator(season.detector_scans(units), 32, MPI.COMM_SELF)
 
-    def watched(timestreams):
-        given = list(timestreams)
-        seen.extend(streams for _, streams in given)
-        return filter_and_bin(given)
-
-    operator.filter_and_bin = watched
+    class Watched(NoiseSimulator):
+        def add_scan(self, number, timestreams, sums):
+            seen.extend(timestreams(pixel, 0, 0) for _, pixel in self.units)
+            super().add_scan(number, timestreams, sums)
 
     def simulate(count, realisations):
-        simulator = NoiseSimulator(operator, units[:count], schedule, instrument, seed=1)
+        simulator = Watched(season, units[:count], operator.patch, operator.hits, 1, MPI.COMM_SELF)
         return simulator.atmosphere_maps(Atmosphere(share=0.5), "test", realisations)
 
     maps = simulate(7, range(2))

@@ -9,10 +9,12 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ebleak.config.schema import Filters, Instrument
-from ebleak.ground.assemble import AssembledOperator, assemble_rows
+from ebleak.ground.assemble import AssembledOperator
 from ebleak.ground.operator import DetectorScan, FactoredOperator
+from ebleak.ground.rows import matrix_rows
 from ebleak.ground.scan import filter_orders, observation_basis
 from ebleak.ground.schedule import parse_schedule
+from ebleak.ground.sums import Sums
 from ebleak.ground.timestream import TimestreamPipeline, filterbin_operator, simulate_all_scans
 from ebleak.ground.toolkit import defaults, pointing_operators, toast
 from tests.support import HEADER
@@ -45,11 +47,11 @@ def flag_samples(data):
         flags[1][throws[6].first + 9] = 0
 
 
-def factored(data, filters):
+def toasts_scans(data, filters):
     pixels, weights = pointing_operators(NSIDE)
     pixels.pixels = "ring_pixels"
     toast.ops.Pipeline(operators=[pixels, weights]).apply(data)
-    scans = [
+    return [
         DetectorScan(
             np.array(observation.detdata[pixels.pixels][name]),
             np.array(observation.detdata[weights.weights][name])[None],
@@ -58,7 +60,12 @@ def factored(data, filters):
         for observation in data.obs
         for name in observation.local_detectors
     ]
-    return FactoredOperator(scans, NSIDE, MPI.COMM_SELF)
+
+
+def assembled(scans, *, paired=False, rcond=1e-3):
+    sums = Sums(NSIDE, MPI.COMM_SELF, paired=paired)
+    sums.add(scans)
+    return matrix_rows(sums, rcond=rcond)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +87,8 @@ def test_matrix_and_maps_equal_filterbin(tmp_path, scans, poly, ground, flagged)
     data = simulate_all_scans(parse_schedule(HEADER + scans, "test"), instrument)
     if flagged:
         flag_samples(data)
-    operator = factored(data, filters)
+    scans = toasts_scans(data, filters)
+    operator = FactoredOperator(scans, NSIDE, MPI.COMM_SELF)
 
     maps = np.random.default_rng(0).standard_normal((2, operator.size))
     expected = TimestreamPipeline(data, operator.patch, filters).apply(maps)
@@ -94,14 +102,14 @@ def test_matrix_and_maps_equal_filterbin(tmp_path, scans, poly, ground, flagged)
     theirs = scipy.sparse.load_npz(name)
     nested = hp.ring2nest(NSIDE, operator.patch.pixels)
     index = (nested[:, None] + [0, 12 * NSIDE**2]).ravel()
-    ours = assemble_rows(operator).toarray()
+    ours = assembled(scans).whole(MPI.COMM_SELF).toarray()
     np.testing.assert_allclose(ours, theirs[index][:, index].toarray(), rtol=0, atol=1e-8)
     assert abs(theirs).sum() == pytest.approx(np.abs(ours).sum(), abs=1e-5)
 
 
 def test_two_streams_a_pixel_equal_toasts_two_detectors(small_ground):
     operator = small_ground.operator
-    data = simulate_all_scans(small_ground.schedule, small_ground.instrument)
+    data = simulate_all_scans(small_ground.season.schedule, small_ground.season.instrument)
     maps = np.random.default_rng(1).standard_normal((1, operator.size))
     expected = TimestreamPipeline(data, operator.patch, Filters()).apply(maps)
     np.testing.assert_allclose(operator.apply(maps), expected, rtol=0, atol=1e-8)
@@ -109,24 +117,25 @@ def test_two_streams_a_pixel_equal_toasts_two_detectors(small_ground):
 
 def test_petsc_matrix_and_transposes_equal_the_dense_matrix(small_ground):
     operator = small_ground.operator
-    rows = assemble_rows(operator)
-    dense = rows.toarray()
-    assert np.abs(dense - dense.T).max() > 0.01
-    maps = np.random.default_rng(2).standard_normal((70, operator.size))
-    for form in (operator, AssembledOperator(rows, MPI.COMM_SELF)):
+    own = assembled(small_ground.season.detector_scans(small_ground.units), paired=True)
+    dense = own.whole(MPI.COMM_SELF).toarray()
+    assert np.abs(dense - dense.T).max() > 0.01 and np.array_equal(own.hits, operator.hits)
+    maps = np.random.default_rng(2).standard_normal((300, operator.size))
+    forms = [AssembledOperator(own.rows, own.order, MPI.COMM_SELF, gb) for gb in (0, 1)]
+    assert [form.matrix.getType() for form in forms] == ["seqaij", "scalapack"]
+    for form in (operator, *forms):
         np.testing.assert_allclose(form.apply(maps), maps @ dense.T, atol=1e-11)
         np.testing.assert_allclose(form.apply_transpose(maps), maps @ dense, atol=1e-11)
 
 
 @pytest.mark.parametrize("rcond", [1e-3, 0])
 def test_a_pixel_with_no_weight_comes_out_as_zero(small_ground, rcond):
-    whole = small_ground.operator
-    pixel = whole.patch.pixels[40]
+    pixel = small_ground.operator.patch.pixels[40]
     scans = [
         replace(scan, weights=scan.weights * (scan.pixels != pixel)[:, None])
-        for scan in whole.scans
+        for scan in small_ground.season.detector_scans(small_ground.units)
     ]
-    operator = FactoredOperator(scans, 32, whole.comm, rcond=rcond)
-    observed = operator.apply(np.random.default_rng(0).standard_normal((1, operator.size)))
+    matrix = assembled(scans, rcond=rcond).whole(MPI.COMM_SELF)
+    observed = matrix @ np.random.default_rng(0).standard_normal(matrix.shape[0])
     assert np.flatnonzero(~observed.reshape(-1, 2).any(axis=1)).tolist() == [40]
     assert np.isfinite(observed).all()

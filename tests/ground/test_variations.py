@@ -4,9 +4,12 @@ import numpy as np
 from mpi4py import MPI
 
 from ebleak.config.schema import Filters, Instrument
+from ebleak.ground.noise import NoiseSimulator
 from ebleak.ground.operator import FactoredOperator
-from ebleak.ground.scan import detector_scans, own_units
+from ebleak.ground.rows import matrix_rows
+from ebleak.ground.scan import Season, own_units
 from ebleak.ground.schedule import parse_schedule, schedule_text
+from ebleak.ground.sums import Sums
 from ebleak.ground.timestream import TimestreamPipeline, simulate_all_scans
 from ebleak.methods.config import load_config
 from tests.ground.test_operator import LONG
@@ -17,7 +20,9 @@ SELF = MPI.COMM_SELF
 
 def operator_of(schedule, instrument, filters, units=None):
     units = units or own_units(schedule, instrument, SELF)
-    return FactoredOperator(detector_scans(schedule, units, instrument, filters, 32), 32, SELF)
+    return FactoredOperator(
+        Season(schedule, instrument, filters, 32).detector_scans(units), 32, SELF
+    )
 
 
 def places(part, whole):
@@ -37,18 +42,31 @@ def test_the_common_mode_filter_is_toasts_for_maps_and_timestreams():
     np.testing.assert_allclose(operator.apply_transpose(maps[1:]) @ maps[0], theirs[0] @ maps[1])
 
     sky = operator.patch.expand(maps[0]).T
-    scanned = [np.einsum("stk,tk->st", scan.weights, sky[scan.pixels]) for scan in operator.scans]
-    np.testing.assert_allclose(operator.filter_and_bin(enumerate(scanned)), theirs[0], atol=1e-7)
+    season, units = Season(schedule, instrument, filters, 32), own_units(schedule, instrument, SELF)
+    scanned = {
+        unit: np.einsum("stk,tk->st", scan.weights, sky[scan.pixels])
+        for unit, scan in zip(units, season.detector_scans(units), strict=True)
+    }
+    mapper = NoiseSimulator(season, units, operator.patch, operator.hits, 1, SELF)
+    sums = np.zeros((1, operator.size))
+    for number in range(2):
+        mapper.add_scan(number, lambda pixel, *_, number=number: scanned[number, pixel], sums)
+    np.testing.assert_allclose(mapper.to_maps(sums)[0], theirs[0], atol=1e-7)
 
 
 def test_a_subset_filters_its_own_pixels_and_leaves_the_others(small_ground):
-    whole, scans = small_ground.operator, small_ground.operator.scans[:3]
+    whole = small_ground.operator
+    scans = list(small_ground.season.detector_scans(small_ground.units[:3]))
     alone, model = (FactoredOperator(scans, 32, SELF, patch=p) for p in (None, whole.patch))
     maps, seen = np.random.default_rng(0).standard_normal((2, whole.size)), places(alone, whole)
     expected = maps.copy()
     expected[:, seen] = alone.apply(maps[:, seen])
     assert 0 < seen.mean() < 1
     np.testing.assert_allclose(model.apply(maps), expected, atol=1e-12)
+    sums = Sums(32, SELF, paired=True)
+    sums.add(scans)
+    assembled = matrix_rows(sums, patch=whole.patch).whole(SELF)
+    np.testing.assert_allclose(maps @ assembled.T, expected, atol=1e-12)
 
 
 def test_two_patches_over_days_are_observed_as_each_would_be_alone():

@@ -4,9 +4,9 @@ import pytest
 from mpi4py import MPI
 
 from ebleak.geometry.patch import Patch
-from ebleak.ground.assemble import assemble_rows
 from ebleak.methods.algebra.covariance import is_paired, observed_covariance, symmetric_part
 from ebleak.sky.covariance import SkyCovariance, purification_spectrum
+from tests.support import dense
 
 
 def harmonic_covariance(patch, spectrum, mode):
@@ -36,7 +36,7 @@ def test_observed_covariance_has_r_on_the_left(small_ground):
     spectrum = purification_spectrum(patch.lmax)
     sky = SkyCovariance(patch, spectrum, 0 * spectrum)
     window = np.random.default_rng(0).random(patch.pixels.size)
-    matrix = np.repeat(window, 2)[:, None] * assemble_rows(operator).toarray()
+    matrix = np.repeat(window, 2)[:, None] * dense(operator)
     expected = matrix @ sky.rows(range(patch.size)) @ matrix.T
     result = observed_covariance(sky, operator, window, MPI.COMM_SELF)
     np.testing.assert_allclose(result, expected, atol=1e-12)

@@ -1,22 +1,25 @@
 """Run under mpirun by test_ranks.py."""
 
+import atexit
 import os
+import signal
 import sys
 
 from mpi4py import MPI
 
 from ebleak.errors import EbleakError
 from ebleak.parallel.cores import limit_threads
-from ebleak.parallel.failure import whole_job
+from ebleak.parallel.failure import StoppedError, whole_job
 
 
 def algebra(comm):
     import numpy as np
+    import pytest
 
-    from ebleak.parallel import blocks
-    from ebleak.solvers import cholesky
+    from ebleak.parallel import blocks, grid
 
-    blocks.MESSAGE_BYTES, cholesky.PANEL = 64, 3  # Every transfer now takes many messages.
+    blocks.MESSAGE_BYTES = grid.MESSAGE_BYTES = 200  # Every transfer now takes many messages.
+    grid.PANEL = 3
     rng = np.random.default_rng(0)
     for rows, columns in [(2, 7), (11, 4), (20, 20)]:
         whole = rng.standard_normal((rows, columns))
@@ -24,16 +27,30 @@ def algebra(comm):
         assert np.array_equal(blocks.transpose(local, comm), whole.T[blocks.share(columns, comm)])
         assert np.array_equal(blocks.gather(local, comm), whole[: 0 if comm.rank else rows])
         assert np.allclose(blocks.total(whole, comm), comm.size * whole)
-        summed = blocks.apply_summed(lambda maps: (comm.rank + 1) * maps, local, comm)
-        assert np.allclose(summed, 6 * local)
+        pooled = []
 
-    matrix = whole @ whole.T + np.eye(20)
-    upper, factor = np.linalg.cholesky(matrix).T, matrix[blocks.share(20, comm)]
-    cholesky.factorise(factor, comm)
-    for transposed in (False, True):
-        vectors = whole[: 2 * comm.rank].copy()
-        cholesky.divide(vectors, factor, comm, transposed=transposed)
-        assert np.allclose(vectors @ (upper.T if transposed else upper), whole[: 2 * comm.rank])
+        def term(maps, pooled=pooled):
+            pooled.append(maps.nbytes)
+            return (comm.rank + 1) * maps
+
+        summed = blocks.apply_summed(term, local, comm)
+        assert np.allclose(summed, sum(range(comm.size + 1)) * local) and max(pooled) <= 200
+        last = comm.rank == comm.size - 1
+        assert np.array_equal(blocks.redistribute(local, rows * last, comm), whole[: rows * last])
+
+        dealt = grid.GridMatrix(local, comm)
+        maps = np.random.default_rng(comm.rank).standard_normal((2 * comm.rank, columns))
+        assert np.array_equal(dealt.rows(), local)
+        assert np.allclose(dealt.apply(maps), maps @ whole.T)
+        assert np.allclose(dealt.apply_gram(maps), maps @ whole.T @ whole)
+
+    matrix, own = whole @ whole.T + np.eye(20), blocks.share(20, comm)
+    factor = grid.GridMatrix(matrix[own], comm)
+    factor.invert_factor()
+    assert np.allclose(factor.rows(), np.linalg.inv(np.linalg.cholesky(matrix))[own])
+    assert np.allclose(factor.apply_gram(maps) @ matrix, maps)
+    with pytest.raises(np.linalg.LinAlgError):
+        grid.GridMatrix((matrix - np.diag(np.arange(20) == 15) * 1e3)[own], comm).invert_factor()
     print("checked")
 
 
@@ -41,6 +58,16 @@ def main(task, comm):
     limit_threads(comm)
     if task == "algebra":
         algebra(comm)
+    elif task == "assembly":
+        from tests.ground.random_scans import check_assembly
+
+        for paired in (True, False):
+            check_assembly(comm, seed=1, paired=paired, stokes=2)
+        print("checked")
+    elif task == "stop":
+        if comm.rank == 1:
+            atexit.register(lambda: os.kill(os.getpid(), signal.SIGTERM) or print("survived"))
+        raise StoppedError
     elif task == "threads":
         import numpy  # noqa: F401
         from threadpoolctl import threadpool_info

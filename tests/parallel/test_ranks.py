@@ -5,8 +5,18 @@ from tests.support import ROOT, mpirun
 SCRIPT = ROOT / "tests" / "parallel" / "on_ranks.py"
 
 
-def test_spread_arrays_equal_whole_ones_with_tiny_messages_and_idle_ranks():
-    assert mpirun(3, SCRIPT, "algebra").stdout.count("checked") == 3
+@pytest.mark.parametrize("ranks", [3, 6])
+def test_spread_arrays_equal_whole_ones_with_tiny_messages_and_idle_ranks(ranks):
+    assert mpirun(ranks, SCRIPT, "algebra").stdout.count("checked") == ranks
+
+
+def test_a_grid_of_ranks_assembles_the_dense_formula():
+    assert mpirun(4, SCRIPT, "assembly").stdout.count("checked") == 4
+
+
+def test_a_slow_rank_outlives_the_sigterm_that_follows_a_stop():
+    result = mpirun(2, "-u", SCRIPT, "stop", check=False, timeout=60)
+    assert result.returncode == 75 and "survived" in result.stdout
 
 
 @pytest.mark.parametrize(("fault", "text"), [("bug", "ZeroDivisionError"), ("input", "a cure")])

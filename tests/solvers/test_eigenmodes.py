@@ -8,7 +8,8 @@ from mpi4py import MPI
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import as_complex
 from ebleak.methods.algebra.covariance import observed_covariance, purification_sky
-from ebleak.solvers import eigenmodes
+from ebleak.parallel.resources import Resources
+from ebleak.solvers import choice, eigenmodes
 from ebleak.solvers.choice import choose_solver
 from ebleak.solvers.direct import solve_paired
 from ebleak.solvers.eigenmodes import Covariances, find_modes
@@ -35,7 +36,13 @@ def problem(small_ground):
 
 @pytest.mark.parametrize(
     ("solver", "with_b"),
-    [("paired", False), ("tridiagonal", False), ("tridiagonal", True), ("lapack", True)],
+    [
+        ("paired", False),
+        ("tridiagonal", False),
+        ("tridiagonal", True),
+        ("lapack", True),
+        ("elpa", True),
+    ],
 )
 def test_modes_equal_lapacks(problem, solver, with_b):
     both, _, values, vectors = problem
@@ -47,7 +54,9 @@ def test_modes_equal_lapacks(problem, solver, with_b):
     assert modes.residual < 1e-7
 
 
-@pytest.mark.parametrize(("ranks", "solvers"), [(2, "scalapack,krylovschur"), (3, "scalapack")])
+@pytest.mark.parametrize(
+    ("ranks", "solvers"), [(2, "elpa,scalapack,krylovschur"), (3, "elpa,scalapack"), (6, "elpa")]
+)
 def test_distributed_modes_equal_lapacks(problem, tmp_path, ranks, solvers):
     both, _, values, vectors = problem
     np.save(tmp_path / "e.npy", both.e)
@@ -119,16 +128,35 @@ def test_paired_solver_separates_equal_eigenvalues(seed, levels, data):
 
 
 def test_slepcs_solvers_are_detected():
-    assert has_solver("scalapack") and not has_solver("no_such_solver")
+    assert has_solver("elpa") and has_solver("scalapack") and not has_solver("no_such_solver")
+
+
+def chosen(asked, size, job, paired=True):
+    return choose_solver(asked, size, Resources(*job), paired=paired)
+
+
+LAPTOP, NODE, CLUSTER = (2, 1, 1, 18), (64, 2, 1, 512), (256, 8, 16, 512)
 
 
 def test_the_fastest_solver_that_fits_is_chosen():
-    assert choose_solver("auto", 17448, paired=True, memory_gb=16) == "paired"
-    assert choose_solver("auto", 17448, paired=False, memory_gb=16) == "tridiagonal"
-    assert choose_solver("lapack", 1000, paired=True, memory_gb=16) == "lapack"
-    many = {"paired": True, "memory_gb": 512, "ranks": 256, "nodes": 16}
-    assert choose_solver("auto", 280000, **many) == "scalapack"
+    assert chosen("auto", 17448, LAPTOP) == "paired"
+    assert chosen("auto", 17448, LAPTOP, paired=False) == "tridiagonal"
+    assert chosen("lapack", 1000, LAPTOP) == "lapack"
+    assert chosen("auto", 17448, NODE) == chosen("auto", 280000, CLUSTER) == "elpa"
     with pytest.raises(EbleakError, match="GB on a node"):
-        choose_solver("auto", 70000, paired=True, memory_gb=16)
+        chosen("auto", 70000, LAPTOP)
     with pytest.raises(EbleakError, match="32-bit"):
-        choose_solver("tridiagonal", 47000, paired=True, memory_gb=512)
+        chosen("tridiagonal", 47000, NODE)
+
+
+def test_without_elpa_the_other_solvers_serve(monkeypatch):
+    monkeypatch.setattr(choice, "_is_built", lambda name: name != "elpa")
+    assert chosen("auto", 17448, NODE) == "paired"
+    assert chosen("auto", 280000, CLUSTER) == "scalapack"
+    with pytest.raises(EbleakError, match='built without the solver "elpa"'):
+        chosen("elpa", 17448, NODE)
+
+
+def test_a_pencil_that_is_not_definite_is_named_by_elpa_too(problem):
+    with pytest.raises(EbleakError, match="Raise the regulariser"):
+        find_modes(Covariances(-problem[0].e), SELF, solver="elpa", regulariser=1e-3)

@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from ebleak.solvers.dense import lower_factor
+from ebleak.parallel import grid
+from ebleak.solvers.direct import lower_factor
 from ebleak.solvers.krylov import ConjugateGradients, lowest_eigenvalue
 
 SELF = MPI.COMM_SELF
@@ -35,3 +36,15 @@ def test_the_lowest_eigenvalue_is_lapacks(size, seed):
     matrix = root + root.T
     ours = lowest_eigenvalue(lambda rows: rows @ matrix, size, SELF)
     assert ours == pytest.approx(np.linalg.eigvalsh(matrix)[0], abs=1e-8)
+
+
+@given(st.integers(1, 14), st.integers(1, 5), st.integers(0, 99))
+def test_the_inverse_factor_is_lapacks(size, panel, seed):
+    root = np.random.default_rng(seed).standard_normal((size, size))
+    matrix = root @ root.T + np.eye(size)
+    ours = grid.GridMatrix(matrix.copy(), SELF)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(grid, "PANEL", panel)
+        ours.invert_factor()
+        np.testing.assert_allclose(ours.apply_gram(root), root @ np.linalg.inv(matrix), atol=1e-11)
+    np.testing.assert_allclose(ours.rows(), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-11)

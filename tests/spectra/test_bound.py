@@ -47,15 +47,14 @@ def test_the_solve_is_converged_where_lensing_is_far_above_the_noise(monkeypatch
 
 def test_a_filtered_patch_gives_the_dense_trace(small_ground):
     operator, variance = small_ground.operator, 0.3
-    patch = operator.patch
+    patch, weight = operator.patch, operator.hits.repeat(2) / (2 * variance)
     sky, matrix = spectra(patch.lmax, (20, 64)), operator.apply(np.eye(patch.size)).T
 
     def observed(ee, bb):
         return matrix @ SkyCovariance(patch, ee, bb).rows(range(patch.size)) @ matrix.T
 
-    covariance = observed(sky["ee"], sky["bb"]) + variance * matrix @ operator.covariance
+    covariance = observed(sky["ee"], sky["bb"]) + matrix / weight
     ratio = np.linalg.pinv(covariance, 1e-11, True) @ observed(0 * sky["ee"], sky["tensor"])
-    typical = operator.weight.diagonal().mean() / variance
-    sigma, error = estimate(patch, lambda m: operator.weighted(m) / variance, typical, sky, 100)
+    sigma, error = estimate(patch, lambda m: weight * operator.apply(m), weight.mean(), sky, 100)
     assert sigma == pytest.approx((np.sum(ratio * ratio.T) / 2) ** -0.5, rel=3 * error)
     assert error < 0.02

@@ -59,11 +59,12 @@ def test_killed_jobs_resume_on_any_rank_count(reference, fresh):
         done = {
             name: stamp
             for name, stamp in stamps.items()
-            if not name.startswith(("covar", "eigen")) or f"{name.split('.')[0]}.h5" in stamps
+            if not name.startswith(("covar", "eigen", "resolvent"))
+            or f"{name.split('.')[0]}.h5" in stamps
         }
     fresh.run(0)
     assert done.items() <= fresh.stamps.items()
-    assert any(name.endswith(".0-16.h5") for name in done if name.startswith("noise"))
+    assert any(name.startswith("noise") for name in done)
     assert_same_results(fresh.summary, reference.summary)
 
 
@@ -150,7 +151,7 @@ def test_another_run_is_never_replaced_silently(reference, finished, tmp_path):
     ("settings", "message"),
     [
         (["spectra.apodisation_deg=60"], "erases the mask"),
-        (["instrument.sample_rate_hz=1000", "instrument.pixels=9919"], "GB on a node"),
+        (["sky.nside=256", "study.methods=['ks']", "study.memory_gb=1.3"], "GB on a node"),
         (["matrix.modes=5000"], "Ask for fewer"),
     ],
 )

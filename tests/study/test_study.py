@@ -67,12 +67,19 @@ def test_the_iterative_resolvent_gives_the_dense_ones_results(finished):
 
 @pytest.mark.parametrize(
     ("ranks", "settings"),
-    [(2, ()), (3, ()), (2, ("filters.route=petsc", "matrix.solver=scalapack"))],
-    ids=["2", "3", "2-distributed"],
+    [(3, ("filters.route=factors",)), (2, ("filters.route=petsc", "matrix.solver=elpa"))],
+    ids=["3-shortcuts", "2-distributed"],
 )
 def test_rank_count_changes_nothing(reference, fresh, ranks, settings):
-    fresh.run(ranks, *settings)
-    assert fresh.summary["ranks"] == ranks
+    said = fresh.run(ranks, *settings).stdout
+    route, solver = ("petsc", "elpa") if ranks == 2 else ("factors", "paired")
+    assert (fresh.summary["ranks"], fresh.summary["route"]) == (ranks, route)
+    assert fresh.summary["solvers"] == {"matrix": solver, "matrix_mc": solver, "resolvent": "dense"}
+    assert f"route: {route}" in said and f"matrix: solver {solver}" in said
+    # On the route through PETSc, R is never held in factors.
+    assert fresh.summary["seconds"].keys() & {"assembly", "operator"} == {
+        "assembly" if route == "petsc" else "operator"
+    }
     assert_same_results(fresh.summary, reference.summary)
 
 

@@ -1,0 +1,74 @@
+"""A user's observation matrix, from one file or from a folder of parts."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ebleak.errors import EbleakError
+from ebleak.formats.obsmat import ObservationMatrix, flip_u, read_matrix_file, warn_of_temperature
+from ebleak.formats.outputs import file_digest
+from ebleak.formats.parts import INDEX, read_finished_index
+from ebleak.limits import require_memory
+
+if TYPE_CHECKING:
+    from ebleak.ground.rows import MatrixRows
+    from ebleak.parallel.blocks import Comm
+
+
+def is_in_parts(path: Path, order: str | None, convention: str | None) -> bool:
+    """Say whether a matrix is a folder of parts, which records its own order and convention."""
+    if not path.is_dir():
+        return False
+    if order or convention:
+        raise EbleakError(
+            f"the matrix {path} is in parts, and knows its order and convention. Leave them out."
+        )
+    return True
+
+
+def read_parts(folder: Path, comm: "Comm") -> tuple["MatrixRows", str]:
+    """Return this rank's rows of Q and U, in COSMO, and the folder's digest. Collective."""
+    from ebleak.ground.rows import matrix_rows
+    from ebleak.ground.stream import add_stored, empty_sums
+    from ebleak.parallel.cores import from_root
+
+    index = from_root(lambda: read_finished_index(folder), comm)
+    sums = empty_sums(index.layout, comm)
+    size = from_root(lambda: sum(path.stat().st_size for path in folder.glob("tiles.*")), comm)
+    sums.require(size / comm.size)
+    add_stored(sums, folder, index)
+    own = matrix_rows(sums, rcond=index.layout.rcond)
+    if own.stokes == 3:
+        rows = own.rows[np.arange(own.rows.shape[0]) % 3 > 0]
+        of_intensity = rows.indices % 3 == 0
+        powers = (
+            comm.allreduce(np.sum(rows.data[part] ** 2)) for part in (of_intensity, ~of_intensity)
+        )
+        share = (next(powers) / next(powers)) ** 0.5
+        if comm.rank == 0:
+            warn_of_temperature(share, f"the observation matrix {folder}")
+        own = replace(own, rows=rows[:, np.arange(rows.shape[1]) % 3 > 0], stokes=2)
+    if index.layout.convention == "IAU":
+        flip_u(own.rows)
+    return own, from_root(lambda: file_digest(folder / INDEX), comm)
+
+
+def read_obsmat(
+    path: str | Path, *, order: str | None = None, convention: str | None = None
+) -> ObservationMatrix:
+    """Read an `.npz` from TOAST or `ebleak obsmat`, FilterBin's slices, or a folder of parts.
+
+    Slices are given by their root name. A folder starts MPI, and is read whole by this rank. TOAST
+    records neither `order` nor `convention`; its defaults, "NESTED" and "COSMO", are ours.
+    """
+    path = Path(path)
+    if not is_in_parts(path, order, convention):
+        return read_matrix_file(path, order, convention)
+    from mpi4py import MPI
+
+    own, digest = read_parts(path, MPI.COMM_SELF)
+    cure = "Run the command under mpirun or srun"
+    require_memory(64 * own.rows.nnz, f"the observation matrix {path}, on one rank,", cure)
+    return ObservationMatrix(own.patch, own.whole(MPI.COMM_SELF), digest)

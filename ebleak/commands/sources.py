@@ -1,0 +1,160 @@
+"""The sources of `ebleak obsmat`. TOAST loads only once the arguments are known to be good."""
+
+import argparse
+import re
+import tomllib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from ebleak.analysis.export import check_file_memory, check_scan_memory
+from ebleak.commands.options import refuse_unused
+from ebleak.config.checks import check_schedule
+from ebleak.config.schema import Subset
+from ebleak.errors import EbleakError
+from ebleak.formats.outputs import record
+from ebleak.formats.parts import Layout
+from ebleak.ground.operator import DetectorScan
+from ebleak.ground.stream import Work
+from ebleak.limits import check_nside
+from ebleak.methods.config import parse_config
+from ebleak.parallel.blocks import Comm
+from ebleak.parallel.cores import from_root
+from ebleak.text import read_text
+
+HDF5_SUFFIXES = (".h5", ".hdf5")
+OF_OBSERVATIONS = ("nside", "poly_order", "ground_order")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Data to stream. `record` is collective, and takes the files that it is to hash."""
+
+    work: Work
+    layout: Layout
+    record: Callable[[list[Path]], str]
+    files: list[Path]
+
+
+def _chosen_scans(text: str | None, count: int) -> slice:
+    if text is None:
+        return slice(None)
+    if match := re.fullmatch(r"([0-9]{0,9}):([0-9]{0,9})", text):
+        first, stop = int(match[1] or 0), int(match[2] or count)
+        if first < min(stop, count):
+            return slice(first, stop)
+    raise EbleakError(
+        f"--scans {text} names none of the schedule's {count} scans. Write FIRST:STOP, as in "
+        f"0:{count}."
+    )
+
+
+def from_config(arguments: argparse.Namespace, comm: Comm) -> Source:
+    refuse_unused(arguments, OF_OBSERVATIONS, "on a config, whose settings --set changes")
+    path = arguments.sources[0]
+    config = from_root(lambda: parse_config(read_text(path, "config"), path, arguments.set), comm)
+    check_schedule(config)
+    if config.filters.common_mode:
+        raise EbleakError(
+            "a common-mode filter makes the observation matrix dense, so it is not written. Set "
+            "filters.common_mode = false, or apply it in a study."
+        )
+
+    from ebleak.ground.scan import Season, filter_orders
+    from ebleak.ground.schedule import parse_schedule, schedule_text
+    from ebleak.ground.sizes import estimate_sizes
+
+    text, nside = from_root(lambda: schedule_text(config), comm), config.sky.nside
+    schedule = parse_schedule(text, "the schedule")
+    schedule.scans = schedule.scans[_chosen_scans(arguments.scans, len(schedule.scans))]
+    sizes = from_root(lambda: estimate_sizes(config, schedule), comm)
+    check_scan_memory(sizes.longest, *filter_orders(config.filters))
+    if not arguments.parts:
+        check_file_memory(sizes.fill * sizes.values**2, nside)
+    sections = {"sky", "site", "patches", "schedule", "instrument", "filters"}
+    settings = {"command": "obsmat", **config.model_dump(include=sections)}
+    if arguments.scans:
+        settings["scans"] = arguments.scans
+    work = Season(schedule, config.instrument, config.filters, nside).work(Subset())
+    files = [path, Path(config.schedule.file)]
+    return Source(work, Layout(nside, paired=True), partial(record, settings), files)
+
+
+def _set_trait(operators: dict[str, Any], assignment: str) -> None:
+    from traitlets import TraitError
+
+    from ebleak.analysis.filterbin import UNSUPPORTED, refusal
+
+    key, _, text = (part.strip() for part in assignment.partition("="))
+    section, _, name = key.partition(".")
+    if not text or section not in operators or not operators[section].has_trait(name):
+        raise EbleakError(
+            f"--set {assignment} names no trait. Write OPERATOR.TRAIT=VALUE, with the operator "
+            f"one of {', '.join(operators)}."
+        )
+    try:
+        value = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")
+    except tomllib.TOMLDecodeError:
+        value = {"value": None if text == "None" else text}
+    if section == "filterbin" and name in UNSUPPORTED and value["value"]:
+        raise refusal([name])
+    try:
+        setattr(operators[section], name, value["value"])
+    except (TraitError, TypeError, ValueError, RuntimeError) as error:
+        raise EbleakError(f"TOAST refuses --set {assignment}: {error}") from None
+
+
+def from_observations(arguments: argparse.Namespace, paths: list[Path], comm: Comm) -> Source:
+    refuse_unused(arguments, ("scans",), "on observations")
+    orders = (arguments.poly_order, arguments.ground_order)
+    if arguments.nside is None or None in orders or min(orders) < -1:
+        raise EbleakError(
+            "observations do not record how they are mapped. Give --nside, --poly-order and "
+            "--ground-order, with -1 for a filter that is off."
+        )
+    check_nside(arguments.nside, "the observation matrix")
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise EbleakError("an observation is given twice, which would double its weight.")
+
+    from ebleak.analysis.filterbin import FilterBinModel
+    from ebleak.config.schema import Filters
+    from ebleak.ground.observations import read_observation
+    from ebleak.ground.timestream import filterbin_operator
+    from ebleak.ground.toolkit import defaults
+
+    filters = Filters(poly_order=orders[0], ground_order=orders[1])
+    filterbin = filterbin_operator(arguments.nside, filters, ".", "IQU")
+    pixels, weights = filterbin.binning.pixel_pointing, filterbin.binning.stokes_weights
+    operators = {"filterbin": filterbin, "binning": filterbin.binning, "pixels": pixels}
+    operators |= {"weights": weights, "pointing": pixels.detector_pointing}
+    for assignment in arguments.set:
+        _set_trait(operators, assignment)
+    chosen = any(item.replace(" ", "").startswith("weights.hwp_angle=") for item in arguments.set)
+    model = FilterBinModel(filterbin)
+
+    def scans(path: Path) -> Iterator[DetectorScan]:
+        data = read_observation(path, filterbin.det_flags)
+        observation = data.obs[0]
+        if any(name.startswith("demod") for name in observation.local_detectors):
+            raise EbleakError(
+                f"{path} is demodulated, and does not record in which frame. Use "
+                "ebleak.toast_ops in the workflow that holds your StokesWeightsDemod."
+            )
+        if not chosen:
+            spinning = defaults.hwp_angle in observation.shared
+            weights.hwp_angle = defaults.hwp_angle if spinning else None
+        if weights.hwp_angle and weights.hwp_angle not in observation.shared:
+            raise EbleakError(f"{path} has no {weights.hwp_angle!r}. Change weights.hwp_angle.")
+        yield from model.scans(data)
+        data.clear()
+
+    work = {f"the observation {path.resolve()}": partial(scans, path) for path in paths}
+    return Source(work, model.layout, partial(model.record, comm), paths)
+
+
+def is_observation(path: Path) -> bool:
+    return path.suffix.lower() in HDF5_SUFFIXES or (path.is_file() and h5py.is_hdf5(path))

@@ -1,0 +1,121 @@
+"""An observation matrix in parts: a folder that holds a season's sums, which can be added to.
+
+The index names the files of tiles that belong to it, and is replaced last. So the folder always
+holds one whole state, however its writer ends.
+"""
+
+import json
+import re
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+from ebleak.errors import EbleakError
+from ebleak.formats.atomic import PARTIAL_PREFIX
+from ebleak.formats.outputs import check_version
+from ebleak.formats.products import DamagedError, as_bytes, as_text, read_product, write_product
+from ebleak.geometry.patch import Array
+
+FORMAT_VERSION = 1
+INDEX = "index.h5"
+_OURS = re.compile(rf"({re.escape(PARTIAL_PREFIX)}\d+-)?(index|tiles\.\d+\.\d+\.\d+)\.h5")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What two matrices must share to be added: see `Sums`, and FilterBin's `rcond_threshold`.
+
+    `order` is that of the maps, which an `.npz` is written for. The folder's own is fixed.
+    """
+
+    nside: int
+    stokes: int = 2
+    paired: bool = False
+    order: str = "NESTED"
+    convention: str = "COSMO"
+    rcond: float = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """What a folder holds.
+
+    Attributes
+    ----------
+    record
+        The settings that it is made with.
+    done, left
+        The names of the pieces of data that are in the sums, and how many are still to come.
+    state, files
+        How many times it has been written, and the files of tiles.
+    coverage
+        The RING pixels that are hit, their hits and their blocks of B.
+    """
+
+    layout: Layout
+    record: str
+    done: list[str]
+    left: int
+    state: int
+    files: list[str]
+    coverage: tuple[Array, Array, Array]
+
+
+def _read(path: Path, names: tuple[str, ...]) -> list[Array]:
+    try:
+        product = read_product(path)
+        check_version(int(product["parts_format"]), FORMAT_VERSION, f"the matrix {path.parent}")
+        return [product[name] for name in names]
+    except (DamagedError, KeyError):
+        raise DamagedError(
+            f"{path} is missing, damaged or no part of an observation matrix. Give a whole folder "
+            "that `ebleak obsmat --parts` wrote, or run that command again."
+        ) from None
+
+
+def read_index(folder: Path) -> Index:
+    """Return a folder's index."""
+    text, pixels, hits, weight = _read(folder / INDEX, ("contents", "pixels", "hits", "weight"))
+    contents = json.loads(as_text(text))
+    return Index(Layout(**contents.pop("layout")), coverage=(pixels, hits, weight), **contents)
+
+
+def read_finished_index(folder: Path) -> Index:
+    """Return the index of a folder that is to serve as a matrix."""
+    index = read_index(folder)
+    if index.left:
+        raise EbleakError(
+            f"the matrix {folder} is unfinished: it lacks {index.left} of "
+            f"{index.left + len(index.done)} pieces of its data. Run the command that began it "
+            "again."
+        )
+    return index
+
+
+def read_tiles(path: Path) -> tuple[Array, Array]:
+    """Return the pairs of cells in one file, and their tiles."""
+    cells, tiles = _read(path, ("cells", "tiles"))
+    return cells, tiles
+
+
+def write_tiles(folder: Path, numbers: tuple[int, int, int], cells: Array, tiles: Array) -> str:
+    """Write the file with this state, rank and number, and return its name."""
+    name = "tiles.{}.{}.{}.h5".format(*numbers)
+    write_product(folder / name, {"parts_format": FORMAT_VERSION, "cells": cells, "tiles": tiles})
+    return name
+
+
+def own_files(folder: Path) -> list[Path]:
+    """Return the files in a folder that have the names of a matrix's."""
+    return [path for path in folder.iterdir() if _OURS.fullmatch(path.name)]
+
+
+def write_index(folder: Path, index: Index) -> None:
+    """Replace the index, and then remove the files that it does not name."""
+    contents = asdict(index)
+    arrays = dict(zip(("pixels", "hits", "weight"), contents.pop("coverage"), strict=True))
+    text = as_bytes(json.dumps(contents))
+    write_product(folder / INDEX, {"parts_format": FORMAT_VERSION, "contents": text, **arrays})
+    kept = {INDEX, *index.files}
+    for path in own_files(folder):
+        if path.name not in kept:
+            path.unlink()

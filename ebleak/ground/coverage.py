@@ -1,0 +1,83 @@
+"""The hits of each pixel, and its block of the weight B = P^T W P."""
+
+import numba
+import numpy as np
+
+from ebleak.errors import EbleakError
+from ebleak.geometry.patch import Array, Patch
+from ebleak.parallel.blocks import Comm, total
+
+
+@numba.njit(cache=True)
+def _add_weights(pixels: Array, weights: Array, good: Array, scale: float, blocks: Array) -> None:
+    streams, samples, stokes = weights.shape
+    for stream in range(streams):
+        for sample in range(samples):
+            if good[sample]:
+                block, own = blocks[pixels[sample]], weights[stream, sample]
+                for i in range(stokes):
+                    for j in range(stokes):
+                        block[i, j] += scale * own[i] * own[j]
+
+
+@numba.njit(cache=True)
+def _add_hits(pixels: Array, good: Array, streams: int, hits: Array) -> None:
+    for sample in range(pixels.size):
+        if good[sample]:
+            hits[pixels[sample]] += streams
+
+
+class Coverage:
+    """One rank's sums over the full sky, in RING order.
+
+    `paired` promises two streams of unit weight, which see Q and U alike. B is then the hits over
+    2, and `weight` is not summed.
+    """
+
+    def __init__(self, nside: int, *, stokes: int, paired: bool = False) -> None:
+        self.nside, self.stokes, self.paired = nside, stokes, paired
+        self.hits = np.zeros(12 * nside**2, np.int64)
+        self.weight = np.zeros((self.hits.size, *((0, 0) if paired else (stokes, stokes))))
+
+    def add(self, pixels: Array, weights: Array, good: Array, scale: float) -> None:
+        """Count the good samples of a detector-scan, whose weight is `scale`."""
+        _add_hits(pixels, good, len(weights), self.hits)
+        if not self.paired:
+            _add_weights(pixels, weights, good, scale, self.weight)
+
+    def totals(self, comm: Comm) -> tuple[Array, Array, Array]:
+        """Return the pixels that any rank has hit, and their `hits` and `weight` over all ranks."""
+        pixels = np.flatnonzero(total(self.hits > 0, comm))
+        return pixels, total(self.hits[pixels], comm), total(self.weight[pixels], comm)
+
+    def summed(self, comm: Comm, patch: Patch | None = None) -> tuple[Patch, Array, Array]:
+        """Return the patch that is hit, or the one given, with its hits and its blocks of B.
+
+        A pixel with no hit gets the identity. Collective.
+        """
+        pixels, own_hits, own_weight = self.totals(comm)
+        if not pixels.size:
+            raise EbleakError(
+                "no sample survives the flags and filters. Lengthen the scans, raise the sample "
+                "rate or lower the polynomial order."
+            )
+        patch = patch or Patch(self.nside, pixels)
+        places = patch.pixels.searchsorted(pixels)
+        hits = np.zeros(patch.pixels.size, np.int64)
+        weight = np.tile(np.eye(self.stokes), (hits.size, 1, 1))
+        hits[places] = own_hits
+        weight[places] = own_hits[:, None, None] * np.eye(2) / 2 if self.paired else own_weight
+        return patch, hits, weight
+
+
+def inverted(weight: Array, rcond: float = 1e-3) -> Array:
+    """Return the blocks of B^-1.
+
+    A pixel whose block has a reciprocal condition number under `rcond` gets zero, as in FilterBin.
+    """
+    strengths = np.linalg.eigvalsh(weight)
+    # A block that is zero, or singular to rounding, has no inverse whatever `rcond` says.
+    solved = (strengths[:, -1] > 0) & (strengths[:, 0] >= max(rcond, 1e-14) * strengths[:, -1])
+    covariance = np.zeros_like(weight)
+    covariance[solved] = np.linalg.inv(weight[solved])
+    return covariance

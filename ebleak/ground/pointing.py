@@ -1,0 +1,38 @@
+"""Where a detector looks, and at what angle, given TOAST's boresight.
+
+This equals TOAST's PixelsHealpix and StokesWeights for a detector with no half-wave plate. Every
+detector of a scan turns the same quaternions, and no angle is ever formed.
+"""
+
+import numba
+import numpy as np
+
+from ebleak.geometry.patch import Array
+from ebleak.geometry.pixels import ring_pixels
+
+
+@numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
+def _turn(boresight: Array, detector: Array, sight: Array, weights: Array) -> None:
+    a, b, c, d = detector[0], detector[1], detector[2], detector[3]
+    for i in range(boresight.shape[1]):
+        p, q, r, s = boresight[0, i], boresight[1, i], boresight[2, i], boresight[3, i]
+        x, y = s * a + p * d + q * c - r * b, s * b - p * c + q * d + r * a
+        z, w = s * c + p * b - q * a + r * d, s * d - p * a - q * b - r * c
+        sight[0, i], sight[1, i] = 2 * (x * z + w * y), 2 * (y * z - w * x)
+        sight[2, i] = 1 - 2 * (x * x + y * y)
+        # The detector's axis, along e_theta and along e_phi, each times sin(theta).
+        south, east = w * y - x * z, w * x + y * z
+        length = south * south + east * east
+        cosine, sine = (south * south - east * east) / length, 2 * south * east / length
+        weights[0, i], weights[1, i], weights[2, i], weights[3, i] = cosine, sine, -sine, cosine
+
+
+def point(boresight: Array, detector: Array, nside: int) -> tuple[Array, Array]:
+    """Return a focal-plane pixel's RING pixels, and the Stokes weights of its two streams.
+
+    `boresight` holds TOAST's quaternions as four rows, and `detector` is that of the Q stream. The
+    weights have the shape (streams, samples, Stokes parameters).
+    """
+    sight, weights = np.empty((3, boresight.shape[1])), np.empty((4, boresight.shape[1]))
+    _turn(boresight, detector, sight, weights)
+    return ring_pixels(nside, *sight), weights.reshape(2, 2, -1).transpose(0, 2, 1)

@@ -1,0 +1,156 @@
+"""The sums over a season from which R = I - B^-1 A^T A follows: A^T A, B and the hits.
+
+Detector-scans are added a few at a time and then forgotten, so memory depends on the sky that is
+covered and not on the length of the season. The sums of two parts of a season add up to its own.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numba
+import numpy as np
+
+from ebleak.geometry.patch import Array
+from ebleak.geometry.pixels import nested_numbers
+from ebleak.ground.coverage import Coverage
+from ebleak.ground.filters import Packed
+from ebleak.ground.operator import DetectorScan
+from ebleak.limits import require_memory
+from ebleak.parallel.blocks import MESSAGE_BYTES, Comm
+from ebleak.parallel.cores import on_every_rank, on_node
+from ebleak.parallel.lanes import LANES, add_scaled, load, store, zeros
+from ebleak.parallel.tiles import CELL, Factors, Tiles
+
+# A cell of a filter's segment has the key SEGMENT_KEY * segment + cell.
+SEGMENT_KEY = 2**32
+
+
+@numba.njit(cache=True)
+def _runs(pixels: Array, good: Array, nested: Array) -> tuple[Array, Array]:
+    """Cut the samples into runs that share a pixel. Return the edges, and the NESTED pixels.
+
+    A run of flagged samples has the pixel -1.
+    """
+    edges, seen = np.empty(pixels.size + 1, np.int64), np.empty(pixels.size + 1, np.int64)
+    count, last = np.uint64(0), -2
+    for sample in range(pixels.size):
+        pixel = pixels[sample] if good[sample] else -1
+        edges[count], seen[count] = sample, pixel
+        count, last = count + np.uint64(pixel != last), pixel
+    edges[count] = pixels.size
+    for run in range(count):
+        seen[run] = nested[seen[run]] if seen[run] >= 0 else -1
+    return edges[: count + np.uint64(1)], seen[:count]
+
+
+@numba.njit(cache=True)
+def _crossed(edges: Array, pixels: Array, strips: Array) -> Array:
+    """Return the keys of the cells that the segments enter, with repeats."""
+    keys = []
+    for segment, _, _, start, stop, _ in strips:
+        last = -1
+        for run in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)):
+            if pixels[run] >= 0 and pixels[run] // CELL != last:
+                last = pixels[run] // CELL
+                keys.append(segment * SEGMENT_KEY + last)
+    return np.array(keys, np.int64)
+
+
+@numba.njit(cache=True)
+def _bin_templates(
+    runs: tuple[Array, Array], weights: Array, filter_: Packed, out: tuple[Array, Array, Array]
+) -> None:
+    """Add T^T P to `out`: the sorted keys of its cells, where each starts, and the values."""
+    (edges, pixels), (depths, strips, templates), (keys, starts, values) = runs, filter_, out
+    streams, _, stokes = weights.shape
+    sums, width = np.empty(2 * LANES), CELL * stokes
+    for segment, row, count, start, stop, offset in strips:
+        cell, first = -1, 0
+        for run in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)):
+            if pixels[run] < 0:
+                continue
+            if pixels[run] // CELL != cell:
+                cell = pixels[run] // CELL
+                first = starts[np.searchsorted(keys, segment * SEGMENT_KEY + cell)]
+            for k in range(stokes):
+                # Two streams share each load; a last odd one is summed twice and added once.
+                for stream in range(0, streams, 2):
+                    other, one, two = min(stream + 1, streams - 1), zeros(), zeros()
+                    for sample in range(max(edges[run], start), min(edges[run + 1], stop)):
+                        # The lanes beyond the strip's rows hold later samples, and are not used.
+                        own = load(templates, offset + (sample - start) * count)
+                        one = add_scaled(one, weights[stream, np.uint64(sample), k], own)
+                        two = add_scaled(two, weights[other, np.uint64(sample), k], own)
+                    store(sums, 0, one)
+                    store(sums, LANES, two)
+                    for n in range(other - stream + 1):
+                        place = first + ((stream + n) * depths[segment] + row) * width
+                        place += pixels[run] % CELL * stokes + k
+                        for i in range(count):
+                            values[np.uint64(place + i * width)] += sums[n * LANES + i]
+
+
+class Sums:
+    """Those sums, for maps of `stokes` values a pixel. Every method is collective.
+
+    `paired` promises the two streams of unit weight that each pixel of a study's focal plane has.
+    """
+
+    def __init__(self, nside: int, comm: Comm, *, stokes: int = 2, paired: bool = False) -> None:
+        self.nside, self.comm, self.stokes, self.paired = nside, comm, stokes, paired
+        self._what = f"the observation matrix at Nside {nside}"
+        on_every_rank(lambda: require_memory(12 * nside**2 * 40, self._what, "Lower Nside"), comm)
+        self.cells = -(-12 * nside**2 // CELL)
+        self._work = np.empty(MESSAGE_BYTES // 8)
+        self.coverage = Coverage(nside, stokes=stokes, paired=paired)
+        self.tiles = Tiles(self.cells, comm, stokes=stokes, paired=paired)
+
+    def require(self, size_bytes: float) -> None:
+        """Refuse to go on if a node could not hold this much for each of its ranks."""
+        need, cure = sum(on_node(size_bytes, self.comm)), "Lower Nside or use more nodes"
+        on_every_rank(lambda: require_memory(need, self._what, cure), self.comm)
+
+    def _next_factors(self, scans: Iterator[DetectorScan]) -> Factors:
+        """Take in detector-scans until their factors nearly fill a message, or there is no more."""
+        depths, counts, cells = ([np.empty(0, np.int64)] for _ in range(3))
+        values, used = self._work, 0
+        for scan in scans:
+            self.coverage.add(scan.pixels, scan.weights, scan.basis.good, scan.weight)
+            # Of a paired scan, Q's weights in the two streams say all.
+            weights, filter_ = scan.weights[:, :, : 1 if self.paired else None], scan.basis.packed
+            runs = _runs(scan.pixels, scan.basis.good, nested_numbers(self.nside))
+            keys = np.unique(_crossed(*runs, filter_[1]))
+            segments = keys // SEGMENT_KEY
+            depths.append(len(weights) * filter_[0])
+            counts.append(np.bincount(segments, minlength=depths[-1].size))
+            cells.append(keys % SEGMENT_KEY)
+
+            starts = np.append(0, np.cumsum(self.tiles.shape[1] * depths[-1][segments]))
+            if used + starts[-1] > values.size:
+                values = np.concatenate([values[:used], np.empty(starts[-1])])
+            own, used = values[used : used + starts[-1]], used + starts[-1]
+            own[:] = 0
+            _bin_templates(runs, weights, filter_, (keys, starts, own))
+            if scan.weight != 1:
+                own *= np.sqrt(scan.weight)
+            if used + 2 * own.size > values.size:
+                break
+        return Factors(
+            np.concatenate(depths), np.concatenate(counts), np.concatenate(cells), values[:used]
+        )
+
+    def add(self, scans: Iterable[DetectorScan]) -> None:
+        """Add the detector-scans that each rank yields."""
+        scans = iter(scans)
+        while True:
+            factors = on_every_rank(lambda: self._next_factors(scans), self.comm)
+            # A rank stops short of its last scan only when it has some factors to show.
+            if not self.comm.allreduce(factors.depths.size):
+                return
+            self.tiles.add_gram(factors)
+            self.require(self.tiles.nbytes)
+
+    def add_sums(self, other: "Sums") -> None:
+        """Add sums that these ranks hold in other groups, which is the end of those."""
+        self.coverage.hits += other.coverage.hits
+        self.coverage.weight += other.coverage.weight
+        self.tiles.add_pieces(other.tiles.pieces(release=True))

@@ -1,0 +1,73 @@
+import ctypes
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from ebleak.formats.products import DamagedError, read_rows, write_product
+from ebleak.parallel.failure import StopRequest
+from ebleak.runs import pulse, store
+from ebleak.runs.keys import make_key
+from ebleak.runs.progress import Clock
+
+KEY, SELF = make_key("noise"), MPI.COMM_SELF
+
+
+def new_store(folder):
+    return store.Store(folder, SELF, Clock(speaks=False), StopRequest(SELF))
+
+
+@pytest.mark.parametrize(
+    ("predicted", "taken", "expected"),
+    [(0, 0, [16, 4]), (0, 12, [16, 2, 2]), (10, 0, [3, 16, 1]), (100, 100, 20 * [1])],
+)
+def test_batches_are_bounded_by_time(tmp_path, predicted, taken, expected):
+    own, sizes = new_store(tmp_path), []
+    own.predicted = {"noise": 20 * predicted}
+    own.clock.unclaimed = lambda: taken * sum(sizes)
+
+    def compute(batch):
+        sizes.append(len(batch))
+        return {"maps": np.array(batch, float)}
+
+    assert own.whole(own.series(KEY, 20, compute), "maps").tolist() == list(range(20))
+    assert sizes == expected
+
+
+def bytes_read():
+    return int(Path("/proc/self/io").read_text().split()[1])
+
+
+def test_rows_are_read_and_checked_without_the_rest_of_their_file(tmp_path):
+    path, maps = tmp_path / "maps.h5", np.random.default_rng(0).standard_normal((64, 10000))
+    write_product(path, {"maps": maps}, by_row=True)
+    before = bytes_read()
+    assert np.array_equal(read_rows(path, ["maps"], slice(7, 9))[0], maps[7:9])
+    assert bytes_read() - before < maps.nbytes / 10
+    path.write_bytes(path.read_bytes().replace(maps[8, 5].tobytes(), bytes(8)))
+    assert np.array_equal(read_rows(path, ["maps"], slice(7, 8))[0], maps[7:8])
+    with pytest.raises(DamagedError):
+        read_rows(path, ["maps"], slice(7, 9))
+    write_product(path, {"maps": maps})
+    assert np.array_equal(read_rows(path, ["maps"], slice(7, 9))[0], maps[7:9])
+
+
+def test_a_triangle_is_stored_in_half_the_room(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "MESSAGE_BYTES", 8 * 400 * 40)
+    matrix = np.tril(np.random.default_rng(0).standard_normal((400, 400)))
+    new_store(tmp_path).matrix(KEY, lambda _: (matrix, {}), lower=True)
+    rows, _ = new_store(tmp_path).matrix(KEY, None, lower=True)
+    assert np.array_equal(rows.read("rows", range(35, 300)), matrix[35:300])
+    assert sum(path.stat().st_size for path in tmp_path.iterdir()) < 0.7 * matrix.nbytes
+
+
+def test_the_pulse_goes_on_while_a_library_holds_the_interpreter(tmp_path, monkeypatch, capfd):
+    monkeypatch.setattr(pulse, "PERIOD_S", 0.02)
+    path, deadline = tmp_path / "run.log", time.monotonic() + 60
+    with pulse.pulse("eigenmodes", [str(path)]):
+        while not path.exists() and time.monotonic() < deadline:
+            ctypes.PyDLL(None).usleep(100000)
+    assert "eigenmodes: still working" in path.read_text()
+    assert "eigenmodes: still working" in capfd.readouterr().out
