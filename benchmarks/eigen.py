@@ -1,67 +1,154 @@
-"""Our eigensolve against the paper's `eigsh` and LAPACK's `sygvd`, on an observed pencil."""
+"""Our eigensolvers against LAPACK's `sygvd` and the paper's `eigsh`, on an observed pencil.
 
+Everything runs on one thread a rank. Our times include forming the pencil, dealing it out and
+checking the residuals.
+"""
+
+import argparse
 import json
+import os
+import tempfile
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
-from mpi4py import MPI
+from threadpoolctl import threadpool_limits
 
-from benchmarks.peers import FILTERS, timed
+from benchmarks.jobs import launch, timed
 from ebleak.config.schema import Config, Instrument
-from ebleak.ground.operator import FactoredOperator
-from ebleak.ground.scan import detector_scans, own_units
-from ebleak.ground.schedule import parse_schedule, schedule_text
-from ebleak.methods.algebra.covariance import observed_covariance, purification_sky
+from ebleak.memory import peak_memory_gb
 from ebleak.methods.matrix import MatrixSettings
-from ebleak.solvers.eigenmodes import Covariances, find_modes
-from ebleak.spectra.windows import apodise
+from ebleak.solvers.tridiagonal import solve_tridiagonal
 
 NSIDE = 64
 # The paper's day of scans with a narrower focal plane, which gives just over 3000 values.
 INSTRUMENT = Instrument(pixels=7, width_deg=4.5, sample_rate_hz=2.5)
+REGULARISER = MatrixSettings().regulariser
+
+
+def observe(folder: Path) -> None:
+    """Store the two observed covariances."""
+    from mpi4py import MPI
+
+    from ebleak.ground.operator import FactoredOperator
+    from ebleak.ground.scan import Season, own_units
+    from ebleak.ground.schedule import parse_schedule, schedule_text
+    from ebleak.methods.algebra.covariance import observed_covariance, purification_sky
+    from ebleak.spectra.windows import apodise
+
+    config, comm = Config(), MPI.COMM_SELF
+    schedule = parse_schedule(schedule_text(config), "the schedule")
+    season = Season(schedule, INSTRUMENT, config.filters, NSIDE)
+    scans = season.detector_scans(own_units(schedule, INSTRUMENT, comm))
+    operator = FactoredOperator(scans, NSIDE, comm)
+    window = apodise(operator.patch, config.spectra.apodisation_deg)
+    for mode in "EB":
+        sky = purification_sky(operator.patch, mode)
+        np.save(folder / mode, observed_covariance(sky, operator, window, comm))
+
+
+def solve(folder: Path, solver: str) -> None:
+    """Solve on the ranks of this job, and store the eigenvalues, the time and the memory."""
+    from mpi4py import MPI
+
+    from ebleak.parallel.blocks import share
+    from ebleak.solvers.eigenmodes import Covariances, find_modes
+
+    comm, before = MPI.COMM_WORLD, peak_memory_gb()
+    stored = [
+        np.load(folder / f"{mode}.npy", "r") for mode in ("E" if solver == "paired" else "EB")
+    ]
+    own = share(len(stored[0]), comm, unit=2)
+    rows = Covariances(*(np.array(stored.pop(0)[own.start : own.stop]) for _ in range(len(stored))))
+    comm.Barrier()
+    modes, seconds = timed(partial(find_modes, rows, comm, solver=solver, regulariser=REGULARISER))
+    memory = comm.allreduce(peak_memory_gb() - before)
+    if comm.rank == 0:
+        np.savez(folder / "found", values=modes.eigenvalues[: modes.kept], cost=[seconds, memory])
+
+
+def compare(folder: Path, repeats: int, *, eigsh: bool) -> dict[str, Any]:
+    """Run each solver in turn, several times, and take each one's best time."""
+    step = ["-m", "benchmarks.eigen", "--folder", str(folder), "--step"]
+    launch([*step, "observe"], 1)
+    e, b = (np.load(folder / f"{mode}.npy") for mode in "EB")
+    shift = REGULARISER * np.mean(np.diag(e)) * np.eye(len(e))
+    ours = {"paired": 1, "tridiagonal": 1, "elpa": 1, "elpa on 2 ranks": 2}
+    times: dict[str, list[float]] = {name: [] for name in (*ours, "sygvd")}
+    found, matrices = [], {}
+    for _ in range(repeats):
+        (dense, _), seconds = timed(lambda: scipy.linalg.eigh(b + shift, e + shift, driver="gvd"))
+        times["sygvd"].append(seconds)
+        for name, ranks in ours.items():
+            launch([*step, name.split()[0]], ranks)
+            with np.load(folder / "found.npz") as stored:
+                found.append(stored["values"])
+                times[name].append(stored["cost"][0])
+                matrices[name] = stored["cost"][1] * 1e9 / e.nbytes
+    kept = found[0].size
+    if eigsh:
+        (values, _), seconds = timed(
+            lambda: scipy.sparse.linalg.eigsh(b + shift, kept, e + shift, which="LA")
+        )
+        found, times["eigsh"] = [*found, values[::-1]], [seconds]
+
+    best = {name: min(seconds) for name, seconds in times.items()}
+    result = {
+        "n": len(e),
+        "modes": kept,
+        "max_difference": float(np.abs(np.array(found) / dense[::-1][:kept] - 1).max()),
+        "seconds": times,
+        "memory_in_matrices": matrices,
+        "versus_lapack": best["paired"] / best["sygvd"],
+        "tridiagonal_versus_lapack": best["tridiagonal"] / best["sygvd"],
+        "elpa_versus_lapack": 2 * best["elpa on 2 ranks"] / best["sygvd"],
+        "elpa_on_one_rank_versus_lapack": best["elpa"] / best["sygvd"],
+        "elpa_efficiency": best["elpa"] / (2 * best["elpa on 2 ranks"]),
+    }
+    if eigsh:
+        result["ratio"] = best["eigsh"] / best["paired"]
+    if not result["max_difference"] < 1e-6:
+        raise SystemExit(f"the eigenvalues differ: {result}")
+    return result
+
+
+def tridiagonal_step(order: int) -> dict[str, float]:
+    """Solve the matrix with ones beside its diagonal, whose eigenpairs have a closed form."""
+    (values, vectors), seconds = timed(
+        lambda: solve_tridiagonal(np.zeros(order), np.ones(order - 1), lambda _: 2 * order // 5)
+    )
+    angles = np.pi * np.arange(1, order + 1) / (order + 1)
+    exact = np.sqrt(2 / (order + 1)) * np.sin(np.outer(angles, np.arange(1, vectors.shape[1], 50)))
+    overlaps = np.abs(np.sum(exact * vectors[:, :-1:50], axis=0))
+    error = max(np.abs(values - 2 * np.cos(angles)).max(), np.abs(overlaps - 1).max())
+    if not error < 1e-10:
+        raise SystemExit(f"the tridiagonal step is off by {error:.1e}")
+    return {"order": order, "max_difference": error, "seconds": seconds, "gb": peak_memory_gb()}
 
 
 def main() -> None:
-    """Print the comparison. Our times include forming the pencil and checking the residuals."""
-    config, comm = Config(), MPI.COMM_SELF
-    schedule = parse_schedule(schedule_text(config), "the schedule")
-    units = own_units(schedule, INSTRUMENT, comm)
-    scans = detector_scans(schedule, units, INSTRUMENT, FILTERS, NSIDE)
-    operator = FactoredOperator(scans, NSIDE, comm)
-    window = apodise(operator.patch, config.spectra.apodisation_deg)
-    skies = [purification_sky(operator.patch, mode) for mode in "EB"]
-    both = Covariances(*(observed_covariance(sky, operator, window, comm) for sky in skies))
-    assert both.b is not None
-    regulariser = MatrixSettings().regulariser
-    shift = regulariser * np.mean(np.diag(both.e)) * np.eye(operator.size)
-    left, right = both.b + shift, both.e + shift
-
-    solve = partial(find_modes, comm=comm, regulariser=regulariser)
-    modes, ours = timed(partial(solve, Covariances(both.e.copy()), solver="paired"))
-    unpaired = Covariances(both.e.copy(), both.b.copy())
-    others, general = timed(partial(solve, unpaired, solver="tridiagonal"))
-    (dense, _), lapack = timed(lambda: scipy.linalg.eigh(left, right, driver="gvd"))
-    (krylov, _), eigsh = timed(
-        lambda: scipy.sparse.linalg.eigsh(left, modes.kept, right, which="LA")
-    )
-
-    expected = dense[::-1][: modes.kept]
-    found = (modes.eigenvalues[: modes.kept], others.eigenvalues[: modes.kept], krylov[::-1])
-    difference = float(np.abs(np.array(found) / expected - 1).max())
-    result = {
-        "n": operator.size,
-        "modes": modes.kept,
-        "max_difference": difference,
-        "seconds": {"paired": ours, "tridiagonal": general, "sygvd": lapack, "eigsh": eigsh},
-        "ratio": eigsh / ours,
-        "versus_lapack": ours / lapack,
-        "tridiagonal_versus_lapack": general / lapack,
-    }
-    if not difference < 1e-6:
-        raise SystemExit(f"the eigenvalues differ: {result}")
-    print(json.dumps(result))
+    """Print the comparison."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--no-eigsh", action="store_true", help="it takes minutes")
+    parser.add_argument("--tridiagonal", type=int, metavar="ORDER", help="run only that step")
+    parser.add_argument("--step", help=argparse.SUPPRESS)
+    parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.step == "observe":
+        observe(arguments.folder)
+    elif arguments.step:
+        solve(arguments.folder, arguments.step)
+    elif arguments.tridiagonal:
+        print(json.dumps(tridiagonal_step(arguments.tridiagonal)))
+    else:
+        os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+            result = compare(Path(folder), arguments.repeats, eigsh=not arguments.no_eigsh)
+        print(json.dumps(result))
 
 
 if __name__ == "__main__":

@@ -1,16 +1,37 @@
-"""Run whole studies for the benchmarks."""
+"""Run and time the benchmarks' jobs."""
 
 import json
 import os
 import shlex
 import subprocess
 import sys
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
+
+T = TypeVar("T")
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
+AS_ROOT = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
 MPIRUN = "mpirun --oversubscribe -n {ranks}"
+
+
+def timed(work: Callable[[], T]) -> tuple[T, float]:
+    """Return the result of `work` and its seconds."""
+    begun = time.perf_counter()
+    result = work()
+    return result, time.perf_counter() - begun
+
+
+def wait_until(condition: Callable[[], object], seconds: float = 900) -> None:
+    """Wait for a condition, and exit if it does not come."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            sys.exit(f"what was awaited did not happen in {seconds:g} s")
+        time.sleep(0.2)
 
 
 def launch(
@@ -18,11 +39,7 @@ def launch(
 ) -> None:
     """Run Python on some ranks, in this folder if one is given, and exit if it fails."""
     command = [*shlex.split(launcher.format(ranks=ranks)), sys.executable, *arguments]
-    environment = os.environ | {
-        "OMPI_ALLOW_RUN_AS_ROOT": "1",
-        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    }
-    if subprocess.call(command, env=environment, stdout=sys.stderr, cwd=folder):
+    if subprocess.call(command, env=os.environ | AS_ROOT, stdout=sys.stderr, cwd=folder):
         sys.exit(f"this failed: {shlex.join(command)}")
 
 
@@ -33,3 +50,20 @@ def run_study(
     arguments = ["-m", "ebleak.main", str(config), "--out", str(folder), "--overwrite"]
     launch(arguments + [f"--set={setting}" for setting in settings], ranks, launcher)
     return json.loads((folder / "summary.json").read_text())
+
+
+def _numbers(tree: Any, key: str = "") -> dict[str, Any]:
+    if not isinstance(tree, dict):
+        return {key: tree}
+    return {k: v for name, part in tree.items() for k, v in _numbers(part, f"{key}.{name}").items()}
+
+
+def largest_difference(summary: dict[str, Any], expected: dict[str, Any]) -> float:
+    """Return how far two runs differ in their spectra and sigma(r), and exit if over 1e-6."""
+    keys = ("transfer", "leakage_bb", "noise_bb", "sigma_r")
+    ours, theirs = (_numbers({key: run[key] for key in keys}) for run in (summary, expected))
+    differences = {key: np.abs(np.divide(ours[key], theirs[key]) - 1).max() for key in theirs}
+    for key, difference in differences.items():
+        if not difference < 1e-6:
+            sys.exit(f"the runs differ by {difference:.1e} in {key}")
+    return float(max(differences.values()))

@@ -3,14 +3,23 @@
 import json
 
 import numpy as np
+from mpi4py import MPI
 
-from benchmarks.peers import FILTERS, observations, our_operator, paper_scans, timed
+from benchmarks.jobs import timed
+from benchmarks.peers import FILTERS, NSIDE, observations, our_scans, paper_scans
 from ebleak.geometry.transforms import Transforms
+from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.timestream import TimestreamPipeline
+from ebleak.ground.toolkit import toast
 from ebleak.sky.covariance import purification_spectrum
 from ebleak.sky.realisations import gaussian_alm, stream
 
 MAPS = 64
+
+
+def our_operator(data: toast.Data) -> FactoredOperator:
+    """Return R in factors."""
+    return FactoredOperator(our_scans(data), NSIDE, MPI.COMM_SELF)
 
 
 def main() -> None:

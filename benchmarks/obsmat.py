@@ -8,17 +8,22 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from benchmarks.peers import FILTERS, NSIDE, observations, our_operator, paper_scans, timed
-from ebleak.geometry.patch import Patch
-from ebleak.ground.assemble import AssembledOperator, assemble_rows
+from benchmarks.jobs import timed
+from benchmarks.peers import FILTERS, NSIDE, observations, our_scans, paper_scans
+from ebleak.ground.assemble import AssembledOperator
+from ebleak.ground.rows import MatrixRows, matrix_rows
+from ebleak.ground.sums import Sums
 from ebleak.ground.timestream import filterbin_operator
 from ebleak.ground.toolkit import toast
 
 
-def assemble(data: toast.Data) -> tuple[Patch, AssembledOperator]:
-    """Go from boresight pointing to the matrix."""
-    operator = our_operator(data)
-    return operator.patch, AssembledOperator(assemble_rows(operator), MPI.COMM_SELF)
+def assemble(data: toast.Data) -> MatrixRows:
+    """Go from boresight pointing to the PETSc matrix, and return the rows that it was given."""
+    sums = Sums(NSIDE, MPI.COMM_SELF, paired=True)
+    sums.add(our_scans(data))
+    own = matrix_rows(sums)
+    AssembledOperator(own.rows, own.order, MPI.COMM_SELF, memory_gb=0).matrix.destroy()
+    return own
 
 
 def main() -> None:
@@ -26,7 +31,7 @@ def main() -> None:
     schedule = paper_scans(__doc__)
     assemble(observations(schedule, pixels=1))  # Loads PETSc and the compiled kernels.
     data = observations(schedule)
-    (patch, assembled), ours = timed(lambda: assemble(data))
+    own, ours = timed(lambda: assemble(data))
 
     data = observations(schedule)
     with tempfile.TemporaryDirectory() as folder:
@@ -36,8 +41,8 @@ def main() -> None:
         name = toast.ops.combine_observation_matrix(f"{folder}/filterbin_obs_matrix")
         expected = scipy.sparse.load_npz(name)
 
-    index = (hp.ring2nest(NSIDE, patch.pixels)[:, None] + [0, 12 * NSIDE**2]).ravel()
-    local = scipy.sparse.csr_array(assembled.matrix.getValuesCSR()[::-1]).tocoo()
+    index = (hp.ring2nest(NSIDE, own.patch.pixels)[:, None] + [0, 12 * NSIDE**2]).ravel()
+    local = own.whole(MPI.COMM_SELF).tocoo()
     matrix = scipy.sparse.csr_matrix(
         (local.data, (index[local.row], index[local.col])), expected.shape
     )

@@ -1,29 +1,20 @@
-"""The detector-scans on which ebleak and TOAST are compared, and a stopwatch."""
+"""The detector-scans on which ebleak and TOAST are compared."""
 
 import argparse
-import time
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Iterator
 
-from mpi4py import MPI
+import numpy as np
 
 from ebleak.config.schema import Config, Filters, Instrument, Schedule
-from ebleak.ground.operator import FactoredOperator
-from ebleak.ground.scan import observation_scans
+from ebleak.ground.operator import DetectorScan
+from ebleak.ground.pointing import point
+from ebleak.ground.scan import filter_orders, observation_basis
 from ebleak.ground.schedule import GroundSchedule, parse_schedule, schedule_text
 from ebleak.ground.timestream import simulate_all_scans
-from ebleak.ground.toolkit import toast
+from ebleak.ground.toolkit import defaults, toast
 
-T = TypeVar("T")
 NSIDE = 128
 FILTERS = Filters()
-
-
-def timed(work: Callable[[], T]) -> tuple[T, float]:
-    """Return the result of `work` and its seconds."""
-    begun = time.perf_counter()
-    result = work()
-    return result, time.perf_counter() - begun
 
 
 def paper_scans(description: str | None) -> GroundSchedule:
@@ -55,10 +46,11 @@ def observations(schedule: GroundSchedule, pixels: int = 8) -> toast.Data:
     return data
 
 
-def our_operator(data: toast.Data) -> FactoredOperator:
-    """Return R in factors for those observations, computing their pointing as FilterBin does."""
-    scans = []
-    for number, observation in enumerate(data.obs):
-        pixels = range(len(observation.select_local_detectors(flagmask=1)) // 2)
-        scans += observation_scans(data.select(obs_index=number), pixels, FILTERS, NSIDE)
-    return FactoredOperator(scans, NSIDE, MPI.COMM_SELF)
+def our_scans(data: toast.Data) -> Iterator[DetectorScan]:
+    """Yield the pointing and filters of those observations, from their boresight on."""
+    for observation in data.obs:
+        basis = observation_basis(observation, *filter_orders(FILTERS))
+        boresight = np.array(observation.shared[defaults.boresight_radec].data.T, order="C")
+        for name in observation.select_local_detectors(flagmask=1)[::2]:
+            detector = np.array(observation.telescope.focalplane[name]["quat"])
+            yield DetectorScan(*point(boresight, detector, NSIDE), basis)

@@ -1,7 +1,7 @@
 """How the study scales with ranks, detectors and realisations, stage by stage.
 
-The parts are `strong` (the same work on more ranks), `weak` (realisations in step with ranks),
-`growth` (ten times the detectors or realisations) and `memory` (the distributed eigensolve).
+The parts are `strong` (the same work on more ranks), `weak` (realisations in step with ranks)
+and `growth` (ten times the detectors or realisations).
 """
 
 import argparse
@@ -13,9 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from benchmarks.jobs import CONFIGS, MPIRUN, run_study
+from benchmarks.jobs import CONFIGS, MPIRUN, largest_difference, run_study
 from ebleak.report.style import MARKERS, SPARE_COLOURS, label, legend_above, panels
 
 Summary = dict[str, Any]
@@ -70,15 +68,6 @@ def efficiencies(runs: Sequence[Summary], *, weak: bool) -> dict[str, list[float
     }
 
 
-def check_equal(runs: Sequence[Summary]) -> None:
-    """Stop unless the same study gave the same leakage and noise on every rank count."""
-    for run in runs[1:]:
-        for key in ("leakage_bb", "noise_bb"):
-            ours, first = (list(summary[key].values()) for summary in (run, runs[0]))
-            if not np.allclose(ours, first, rtol=1e-6, atol=0):
-                raise SystemExit(f"{key} differs on {run['ranks']} ranks")
-
-
 def growth(run: Runner, ranks: int, count: int) -> Summary:
     """Return how time and memory grow. No hexagon has ten times another's pixels: 91 to 7 is 13."""
     few = (TEMPLATES_ONLY, "instrument.pixels=7", "instrument.sample_rate_hz=2")
@@ -95,19 +84,6 @@ def growth(run: Runner, ranks: int, count: int) -> Summary:
         "time_for_13x_detectors": slower(detectors),
         "time_for_10x_realisations": slower(realisations),
         "memory_for_10x_realisations": realisations["peak_memory_gb"] / base["peak_memory_gb"],
-    }
-
-
-def memory(run: Runner, rank_counts: Sequence[int]) -> Summary:
-    """Return the largest rank's peak memory with the distributed solver, and the solver's time."""
-    narrow = ("instrument.pixels=7", "instrument.width_deg=4.5", "instrument.sample_rate_hz=2")
-    settings = ('study.methods=["ks", "matrix"]', "matrix.solver=scalapack", *narrow)
-    runs = [run(ranks, 16, *settings) for ranks in rank_counts]
-    check_equal(runs)
-    return {
-        "ranks": list(rank_counts),
-        "gb_per_rank": [max(summary["peak_memory_per_rank_gb"]) for summary in runs],
-        "eigenmodes_seconds": [summary["seconds"]["eigenmodes"] for summary in runs],
     }
 
 
@@ -131,9 +107,9 @@ def draw(result: Summary, kinds: Sequence[str], path: Path) -> None:
 
 def main() -> None:
     """Run the parts asked for."""
-    parts = ("strong", "weak", "growth", "memory")
+    parts = ("strong", "weak", "growth")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts[:3])
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--count", type=int, default=32, help="realisations, and per rank if weak")
     parser.add_argument("--config", type=Path, default=CONFIGS / "demo.toml")
@@ -157,15 +133,13 @@ def main() -> None:
             ]
             result[kind] = efficiencies(runs, weak=weak)
             if not weak:
-                check_equal(runs)
+                result["max_difference"] = max(largest_difference(run, first) for run in runs)
                 result["efficiency"] = result[kind]["simulation"][
                     ranks.index(2) if 2 in ranks[1:] else -1
                 ]
         draw(result, kinds, arguments.out / "scaling.png")
     if "growth" in arguments.parts:
         result["growth"] = growth(run, ranks[-1], count)
-    if "memory" in arguments.parts:
-        result["memory"] = memory(run, ranks)
     shutil.rmtree(scratch)
     print(json.dumps(result))
 

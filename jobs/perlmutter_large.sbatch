@@ -5,18 +5,15 @@
 #SBATCH --constraint=cpu
 #SBATCH --qos=regular
 #SBATCH --nodes=4
+#SBATCH --ntasks-per-node=64
+#SBATCH --cpus-per-task=4
 #SBATCH --time=04:00:00
-#SBATCH --signal=USR1@300
+#SBATCH --signal=B:USR1@300
 #SBATCH --requeue
 #SBATCH --open-mode=append
 # shellcheck source=jobs/perlmutter_env.sh
 source jobs/perlmutter_env.sh
 
-# -c counts hardware threads: 64 ranks of 2 cores fill a node.
-OMP_NUM_THREADS=2 srun --kill-on-bad-exit --ntasks-per-node=64 -c 4 --cpu-bind=cores \
-    python -m ebleak.main configs/large.toml --out "$SCRATCH/ebleak/large" "$@"
-status=$?
-if ((status == 75 || status == 138)); then # Stopped by the signal; see slurm.sbatch.
-    scontrol requeue "$SLURM_JOB_ID"
-fi
-exit "$status"
+# Slurm counts hardware threads: 64 ranks of 2 cores fill a node.
+export EBLEAK_THREADS=2 EBLEAK_GRACE_S=270 SLURM_CPU_BIND=cores
+exec bash jobs/slurm.sbatch configs/large.toml "$SCRATCH/ebleak/large" "$@"

@@ -105,6 +105,7 @@ def run_job(
             summary = summarise(config, results) | {
                 **how,
                 "ranks": comm.size,
+                "nodes": resources.nodes,
                 "seconds": clock.seconds | {"total": time.monotonic() - begun},
                 "peak_memory_gb": sum(peaks),
                 "peak_memory_per_rank_gb": peaks,

@@ -8,6 +8,7 @@ import h5py
 import healpy as hp
 import numpy as np
 import pytest
+import scipy.sparse
 
 import ebleak
 from ebleak.ground.toolkit import defaults, toast
@@ -73,10 +74,16 @@ def test_saved_observations_give_filterbins_matrix(saved, tmp_path):
         ebleak.read_obsmat(tmp_path / "m.npz")
 
 
-def test_two_ranks_give_the_same_matrix(saved, tmp_path):
-    script = "import sys; from ebleak.cli import main; sys.exit(main())"
-    mpirun(2, "-c", script, "obsmat", saved[0], *FILTERS, "--out", tmp_path / "m.npz")
-    assert_same_matrix(tmp_path / "m.npz", saved[1])
+def test_two_ranks_give_the_same_matrix_in_parts(saved, tmp_path):
+    options = ["--parts", "--set", "weights.IAU=True", "--out", tmp_path / "parts"]
+    mpirun(2, "-m", "ebleak", "obsmat", saved[0], *FILTERS, *options)
+    run("obsmat", tmp_path / "parts", "--out", tmp_path / "m.npz")
+    flip = scipy.sparse.diags(np.repeat([1.0, 1.0, -1.0], 12 * 32**2))
+    assert_same_matrix(tmp_path / "m.npz", flip @ saved[1] @ flip)
+    with pytest.warns(ebleak.EbleakWarning, match="leaks temperature"):
+        observed = ebleak.read_obsmat(tmp_path / "parts").observe(sky := random_sky(32, "e", 0))
+    expected = (saved[1] @ hp.reorder(sky, r2n=True).ravel()).reshape(3, -1)
+    np.testing.assert_allclose(observed, hp.reorder(expected, n2r=True)[1:], atol=1e-7)
 
 
 @pytest.mark.filterwarnings("ignore:.*leaks temperature")

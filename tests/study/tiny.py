@@ -40,7 +40,7 @@ ell_max = 64
 figures = false
 """
 JOB_KEYS = ("ranks", "seconds", "peak_memory_gb", "peak_memory_per_rank_gb", "ebleak_version")
-JOB_KEYS += ("route", "solvers")
+JOB_KEYS += ("nodes", "route", "solvers")
 
 
 class Tiny:

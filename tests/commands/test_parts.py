@@ -1,0 +1,99 @@
+"""Matrices in parts, and users' matrices on several ranks."""
+
+import shutil
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import ebleak
+from tests.support import HEADER, RISING, SETTING, dense, mpirun
+from tests.users import random_sky, refused, rms, run, save
+
+CONFIG = """
+sky.nside = 32
+schedule.file = "schedule.txt"
+instrument = { pixels = 7, width_deg = 20, sample_rate_hz = 1 }
+"""
+STORED = Path(__file__).with_name("stored")
+
+
+@pytest.fixture(scope="module")
+def halves(tmp_path_factory):
+    """A folder with the config of `small_ground`, and the matrices of its two scans."""
+    folder = tmp_path_factory.mktemp("parts")
+    (folder / "schedule.txt").write_text(HEADER + SETTING + RISING)
+    (folder / "study.toml").write_text(CONFIG)
+    for name, scans in (("first", ":1"), ("second", "1:")):
+        run("obsmat", folder / "study.toml", "--parts", "--scans", scans, "--out", folder / name)
+    return folder
+
+
+def test_parts_add_up_to_the_season_on_any_ranks(halves, small_ground, tmp_path):
+    parts, expected = [halves / "first", halves / "second"], dense(small_ground.operator)
+    mpirun(3, "-m", "ebleak", "obsmat", *parts, "--parts", "--out", tmp_path / "sum")
+    run("obsmat", tmp_path / "sum", "--out", tmp_path / "sum.npz")
+    for name in ("sum", "sum.npz"):
+        matrix = ebleak.read_obsmat(tmp_path / name).matrix
+        np.testing.assert_allclose(matrix.toarray(), expected, atol=1e-11)
+    assert ebleak.read_obsmat(parts[0]).patch.size < len(expected)
+
+
+def test_no_data_is_counted_twice_and_no_folder_is_lost(halves, tmp_path):
+    first, config = shutil.copytree(halves / "first", tmp_path / "first"), halves / "study.toml"
+    out, again = ["--parts", "--out", tmp_path / "sum"], ["--parts", "--out", first]
+    refused(tmp_path, "double its weight", "obsmat", first, halves / "first", *out)
+    refused(tmp_path, "also an input", "obsmat", first, halves / "second", *again)
+    refused(tmp_path, "or matrices in parts", "obsmat", first, config, *out)
+    refused(tmp_path, "differ in nside", "obsmat", first, STORED / "parts_1", *out)
+    refused(tmp_path, "is finished", "obsmat", config, "--scans", ":1", *again)
+    refused(tmp_path, "other data or settings", "obsmat", config, *again)
+    refused(tmp_path, "holds other files", "obsmat", config, "--parts", "--out", tmp_path)
+    for scans in ("2:", "1", "a:b", "1:1"):
+        refused(tmp_path, "FIRST:STOP", "obsmat", config, f"--scans={scans}", *out)
+    with pytest.raises(ebleak.EbleakError, match="knows its order"):
+        ebleak.read_obsmat(first, order="RING")
+    next(first.glob("tiles.*")).unlink()
+    with pytest.raises(ebleak.EbleakError, match="missing, damaged"):
+        ebleak.read_obsmat(first)
+    run("obsmat", config, "--scans", "1:", *again, "--overwrite")
+    assert (
+        ebleak.read_obsmat(first).matrix != ebleak.read_obsmat(halves / "second").matrix
+    ).nnz == 0
+
+
+def test_the_first_format_of_parts_opens():
+    ours, theirs = (ebleak.read_obsmat(STORED / name) for name in ("parts_1", "parts_1.npz"))
+    assert abs(ours.matrix - scipy.sparse.eye_array(ours.patch.size)).max() > 0.1
+    assert abs(ours.matrix - theirs.matrix).max() < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore:.*leaks temperature")
+def test_toasts_file_is_purified_by_elpa_on_two_ranks_as_on_one(survey, tmp_path):
+    ground = save(tmp_path / "map.fits", survey.observe(survey.values + random_sky(32, "b", 2)))
+    command = ["clean", ground, "--obsmat", survey.matrix, "--method", "matrix"]
+    run(*command, "--out", tmp_path / "one.fits")
+    (key,) = (path.stem.split("-")[1] for path in tmp_path.glob("purification-*"))
+    command += ["--set", "matrix.solver=elpa", "--purification", tmp_path / "two.h5"]
+    said = mpirun(2, "-m", "ebleak", *command, "--out", tmp_path / "two.fits").stdout
+    assert said.count("wrote") == 1 and ebleak.read_purification(tmp_path / "two.h5").key == key
+    one, two = (hp.read_map(tmp_path / name, field=(1, 2)) for name in ("one.fits", "two.fits"))
+    assert rms(two - one) < 1e-6 * rms(one)
+
+    again = mpirun(2, "-m", "ebleak", *command, "--out", tmp_path / "two.fits", check=False)
+    assert again.returncode == 1 and again.stderr.count("two.fits exists") == 1
+    assert "Traceback" not in again.stderr and "ABORT" not in again.stderr
+
+
+def test_spectra_through_parts_are_the_same_on_three_ranks(halves, tmp_path):
+    matrix = ebleak.read_obsmat(halves / "first")
+    seen = matrix.observe(random_sky(32, "e", 1) + random_sky(32, "b", 2))
+    ground = save(tmp_path / "map.fits", np.vstack([0 * seen[:1], seen]))
+    command = ["spectra", ground, "--obsmat", halves / "first", "--method", "resolvent"]
+    command += ["--transfer-count", 4, "--ell-min", 24, "--bin-width", 40, "--out"]
+    run(*command, tmp_path / "one.fits")
+    mpirun(3, "-m", "ebleak", *command, tmp_path / "three.fits")
+    one, three = (np.loadtxt(tmp_path / name) for name in ("one.txt", "three.txt"))
+    np.testing.assert_allclose(three, one, rtol=1e-5)
