@@ -96,6 +96,7 @@ def _complex_pencil(covariances: Covariances, shift: float, first: int) -> tuple
 def _solve_on_root(
     pencil: list[Array], wanted: Callable[[Array], int], solver: str, comm: Comm
 ) -> tuple[Array, Array]:
+    size = pencil[0].shape[1] * (2 if solver == "paired" else 1)
     for side in range(2):
         pencil[side] = gather(pencil[side], comm)
 
@@ -108,7 +109,7 @@ def _solve_on_root(
         except np.linalg.LinAlgError as error:
             raise EbleakError(_INDEFINITE) from error
 
-    values, vectors = on_root(work, comm, all_cores=True) or (None, np.empty((0, 0)))
+    values, vectors = on_root(work, comm, all_cores=True) or (None, np.empty((0, size)))
     return comm.bcast(values), vectors
 
 
