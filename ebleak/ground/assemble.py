@@ -64,12 +64,9 @@ class AssembledOperator:
         self.matrix = PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
 
     def _dense_product(self, block: Array, *, transposed: bool) -> Array:
-        from ebleak.parallel.petsc import own_rows, scalapack_matrix
+        from ebleak.parallel.petsc import times
 
-        rows = scalapack_matrix(block, self.comm, BLOCK)
-        product = rows.matMult(self.matrix) if transposed else rows.matTransposeMult(self.matrix)
-        rows.destroy()
-        return own_rows(product)
+        return times(block, self.matrix, self.comm, BLOCK, transposed=not transposed)
 
     def _sparse_product(self, block: Array, *, transposed: bool) -> Array:
         from ebleak.parallel.petsc import dense_matrix, own_rows
@@ -79,15 +76,14 @@ class AssembledOperator:
         columns = dense_matrix(own, self.comm)
         product = (self.matrix.transposeMatMult if transposed else self.matrix.matMult)(columns)
         columns.destroy()
-        return transpose(own_rows(product), self.comm)
+        return redistribute(transpose(own_rows(product), self.comm), len(block), self.comm)
 
     def _product(self, block: Array, *, transposed: bool) -> Array:
         """Return the PETSc matrix, or its transpose, times each of this rank's rows."""
         comm, multiply = self.comm, self._dense_product if self.dense else self._sparse_product
         result = np.empty((len(block), self.shape[1 if transposed else 0]))
         for part, _ in pools(len(block), self.shape[0], comm, most=MAPS_PER_PRODUCT):
-            product = multiply(block[part], transposed=transposed)
-            result[part] = redistribute(product, len(block[part]), comm)
+            result[part] = multiply(block[part], transposed=transposed)
         return result
 
     def _in_map_order(self, values: Array) -> Array:

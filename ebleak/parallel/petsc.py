@@ -55,3 +55,13 @@ def own_rows(matrix: "PETSc.Mat") -> Array:
     dense.destroy()
     matrix.destroy()
     return rows
+
+
+def times(
+    rows: Array, matrix: "PETSc.Mat", comm: Comm, block: int, *, transposed: bool = False
+) -> Array:
+    """Return this rank's rows times a ScaLAPACK matrix with such blocks, or times its transpose."""
+    left = scalapack_matrix(rows, comm, block)
+    product = left.matTransposeMult(matrix) if transposed else left.matMult(matrix)
+    left.destroy()
+    return redistribute(own_rows(product), len(rows), comm)

@@ -42,13 +42,16 @@ def solve_real(difference: Array, total: Array, wanted: Wanted) -> tuple[Array, 
 
 
 def _whiten(symmetric: Array, factor: Array) -> Array:
-    """Return L^-1 T L^-T in the place of T. The second solve makes only the upper triangle."""
+    """Return L^-1 T L^-T in the place of T.
+
+    Its rounding errors are large, but cancel on the pure modes. They would not if one triangle
+    were mirrored, so both are computed and averaged.
+    """
     result = blas.ztrsm(1.0, factor, symmetric, side=1, lower=1, trans_a=1, overwrite_b=1)
-    for part in chunks(len(result), max(1, len(result) // 12)):
-        upper = slice(0, part.stop)
-        block = blas.ztrsm(1.0, factor[upper, upper], result[upper, part], lower=1)
-        block[part] = (block[part] + block[part].T) / 2
-        result[upper, part], result[part, upper] = block, block.T
+    result = blas.ztrsm(1.0, factor, result, lower=1, overwrite_b=1)
+    for part in chunks(len(result), 256):
+        mean = (result[: part.stop, part] + result[part, : part.stop].T) / 2
+        result[: part.stop, part], result[part, : part.stop] = mean, mean.T
     return result
 
 
@@ -65,12 +68,6 @@ def _align(matrix: Array, values: Array, vectors: Array) -> None:
     turn = np.exp(1j * np.angle(np.sum(own.conj() * image, axis=0)))
     vectors *= np.sqrt(turn)
     misfit = np.linalg.norm(image - values * turn * own, axis=0) / np.linalg.norm(own, axis=0)
-    # The purest modes crowd at mu = 1, where rounding adds a little of i y, an E mode, to each.
-    tainted = np.flatnonzero((misfit > TAINTED) & (misfit <= MIXED) & (values > 0.5))
-    for part in chunks(tainted.size, 512):
-        chosen = tainted[part]
-        block = vectors[:, chosen]
-        vectors[:, chosen] = (block + matrix @ block.conj() / values[chosen]) / 2
     mixed = np.flatnonzero(misfit > MIXED)
     if mixed.size:
         span = vectors[:, mixed]
@@ -78,6 +75,12 @@ def _align(matrix: Array, values: Array, vectors: Array) -> None:
         _, parts = np.linalg.eigh(np.block([[small.real, small.imag], [small.imag, -small.real]]))
         parts = parts[:, ::-1][:, : mixed.size]
         vectors[:, mixed] = span @ (parts[: mixed.size] + 1j * parts[mixed.size :])
+    # The purest modes crowd at mu = 1, where rounding adds a little of i y, an E mode, to each.
+    tainted = np.flatnonzero((misfit > TAINTED) & (values > 0.5))
+    for part in chunks(tainted.size, 512):
+        chosen = tainted[part]
+        block = vectors[:, chosen]
+        vectors[:, chosen] = (block + matrix @ block.conj() / values[chosen]) / 2
 
 
 def solve_paired(symmetric: Array, hermitian: Array, wanted: Wanted) -> tuple[Array, Array]:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array
-from ebleak.parallel.blocks import Comm, transpose
+from ebleak.parallel.blocks import Comm, owned_rows, transpose
 from ebleak.parallel.grid import GridMatrix
-from ebleak.parallel.petsc import PETSc, SLEPc, dense_matrix, scalapack_matrix
+from ebleak.parallel.petsc import PETSc, SLEPc, dense_matrix, scalapack_matrix, times
 from ebleak.solvers.tridiagonal import Wanted
 
 # The method of SLEPc's `lapack` solver. Its divide and conquer counts a workspace of 5 n^2 in 32
@@ -17,6 +17,8 @@ RELATIVELY_ROBUST = 1
 # SLEPc asks for ELPA's two stages, which take three times as long where ELPA was built without
 # vector kernels, as Debian's and SLEPc's own are. Cannon's products would need four more matrices.
 ELPA_OPTIONS = {"ELPA_FORCE_solver": "ELPA_SOLVER_1STAGE", "ELPA_FORCE_cannon_for_generalized": "0"}
+# The eigenvalues crowd together above this.
+CROWDED = 0.999
 
 
 def has_solver(name: str) -> bool:
@@ -31,11 +33,35 @@ def has_solver(name: str) -> bool:
     return True
 
 
+def _block(size: int, comm: Comm) -> int:
+    """Return ScaLAPACK's block. ELPA gives wrong vectors, and no error, if a rank is dealt none."""
+    return max(1, min(64, size // (2 * comm.size)))
+
+
 def _petsc_matrix(rows: Array, name: str, comm: Comm) -> "PETSc.Mat":
-    if name not in ("scalapack", "elpa"):
-        return dense_matrix(rows, comm, len(rows))
-    # ELPA gives wrong vectors, and no error, if a rank is dealt no block.
-    return scalapack_matrix(rows, comm, block=max(1, min(64, rows.shape[1] // (2 * comm.size))))
+    if name in ("scalapack", "elpa"):
+        return scalapack_matrix(rows, comm, _block(rows.shape[1], comm))
+    return dense_matrix(rows, comm, len(rows))
+
+
+def _polish(matrices: list["PETSc.Mat"], values: Array, vectors: Array, comm: Comm) -> None:
+    """Part the purest of ELPA's vectors from each other, in place, by a first-order correction.
+
+    ELPA reduces the pencil with an explicit inverse, which leaves errors of 1e-12 where these
+    eigenvalues lie 1e-9 apart. That would move sigma(r) in its sixth digit.
+    """
+    held = owned_rows(len(vectors), comm)
+    count = min(int(np.sum(values > CROWDED)), held[-1].stop)
+    if count < 2:
+        return
+    own, block = vectors[: max(0, count - held[comm.rank].start)], _block(vectors.shape[1], comm)
+    mine = values[held[comm.rank].start :][: len(own), None]
+    residuals = times(own, matrices[0], comm, block) - mine * times(own, matrices[1], comm, block)
+    basis = scalapack_matrix(own, comm, block)
+    mixing, gaps = times(residuals, basis, comm, block, transposed=True), mine - values[:count]
+    # This is mixing / gaps, but for pairs so close that no small correction could part them.
+    own += times(mixing * gaps / (gaps**2 + 100 * mixing**2 + 1e-300), basis, comm, block)
+    basis.destroy()
 
 
 def _solve(
@@ -73,9 +99,13 @@ def _solve(
     for i in range(count):
         solver.getEigenvector(i, vector)
         parts[i] = vector.array_r
-    for item in (solver, *matrices, vector):
+    solver.destroy()
+    vectors = transpose(parts.T, comm)
+    if len(matrices) == 2:
+        _polish(matrices, values, vectors, comm)
+    for item in (*matrices, vector):
         item.destroy()
-    return values, transpose(parts.T, comm)
+    return values, vectors
 
 
 def solve_eps(pencil: list[Array], wanted: Wanted, name: str, comm: Comm) -> tuple[Array, Array]:
@@ -100,6 +130,9 @@ def solve_eps(pencil: list[Array], wanted: Wanted, name: str, comm: Comm) -> tup
     whiten = GridMatrix(pencil.pop(), comm)
     whiten.invert_factor()
     standard = whiten.apply(transpose(whiten.apply(pencil.pop()), comm))
+    # The rounding errors cancel on the pure modes only if both triangles count.
+    standard += transpose(standard, comm)
+    standard /= 2
     matrices = [_petsc_matrix(standard, name, comm)]
     del standard
     values, vectors = _solve(matrices, wanted, name, comm)
