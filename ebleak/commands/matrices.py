@@ -133,7 +133,7 @@ def _coadd(arguments: argparse.Namespace, comm: Comm, stop: StopRequest) -> None
         sums = empty_sums(layout, comm)
         for folder, index in zip(folders, indices, strict=True):
             add_stored(sums, folder, index)
-            sums.require(sums.tiles.nbytes)
+            sums.require(sums.tiles.values.nbytes)
         if arguments.parts:
             checkpoints.save(sums, list(homes), left=0)
         else:

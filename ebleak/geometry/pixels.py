@@ -18,10 +18,11 @@ def _quadrants(x: float, y: float) -> float:
     low, high = min(abs(x), abs(y)), max(abs(x), abs(y), 1e-300)
     turned = low > (2**0.5 - 1) * high
     t = (low - high if turned else low) / (low + high if turned else high)
-    series = 0.0
-    for k in range(20):
-        series = series * (t * t) + _SERIES[k]
-    angle = t * series * (2 / np.pi) + (0.5 if turned else 0.0)
+    even, odd, square = 0.0, 0.0, t * t  # Two chains of products keep the processor busier.
+    for k in range(0, 20, 2):
+        odd = odd * (square * square) + _SERIES[k]
+        even = even * (square * square) + _SERIES[k + 1]
+    angle = t * (even + square * odd) * (2 / np.pi) + (0.5 if turned else 0.0)
     angle = 1 - angle if abs(y) > abs(x) else angle
     angle = 2 - angle if x < 0 else angle
     return 4 - angle if y < 0 else angle
@@ -47,7 +48,7 @@ def ring_pixels(nside: int, x: Array, y: Array, z: Array) -> Array:
         belt = 2 * n * (n - 1) + 4 * n * (ring - 1) + (place - 4 * n if place >= 4 * n else place)
 
         # In a polar cap, count them from the pole.
-        distance = n * np.sqrt(3 * (x[i] * x[i] + y[i] * y[i]) / (1 + abs(z[i])))
+        distance = n * np.sqrt(3 * max(1 - abs(z[i]), 0.0))
         across = longitude - np.floor(longitude)
         ring = np.floor(across * distance) + np.floor((1 - across) * distance) + 1
         place = min(np.floor(longitude * ring), 4 * ring - 1)

@@ -61,7 +61,9 @@ class AssembledOperator:
             (len(equal_part(self.shape[1], comm)), self.shape[1]),
         )
         indices = (part.astype(PETSc.IntType, copy=False) for part in (rows.indptr, rows.indices))
-        self.matrix = PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
+        # On one rank PETSc can take the arrays as they are.
+        create = PETSc.Mat().createAIJWithArrays if comm.size == 1 else PETSc.Mat().createAIJ
+        self.matrix = create(sizes, csr=(*indices, rows.data), comm=comm)
 
     def _dense_product(self, block: Array, *, transposed: bool) -> Array:
         from ebleak.parallel.petsc import times

@@ -14,7 +14,7 @@ from ebleak.ground.sums import Sums
 from ebleak.parallel.blocks import Comm, gather
 from ebleak.parallel.tiles import CELL, Tiles
 
-# Both triangles, and then their sparse rows, over the memory of the tiles of one.
+# The tiles that a rank's rows need, and those sparse rows, over its share of the tiles.
 PEAK_OVER_TILES = 5
 
 
@@ -62,42 +62,75 @@ class MatrixRows:
 
 
 @numba.njit(cache=True)
-def _compress(rows: Array, columns: Array, out: tuple[Array, Array, Array]) -> None:
-    """Append dense rows to sparse ones, less their zeros and the `columns` that are negative.
+def _side_by_side(tiles: Array, slots: Array, mirrored: Array) -> Array:
+    """Return one row of tiles as an array. Some of them are kept as their mirror images."""
+    height, width = tiles.shape[1:]
+    rows = np.empty((height, slots.size * width))
+    for n in range(slots.size):
+        tile = tiles[slots[n]]
+        for i in range(height):
+            target = rows[i, n * width : (n + 1) * width]
+            if not mirrored[n]:
+                for j in range(width):
+                    target[j] = tile[i, j]
+            elif height == width:
+                for j in range(width):
+                    target[j] = tile[j, i]
+            else:  # The complex conjugate.
+                for j in range(width):
+                    target[j] = (1 - 2 * (i % 2)) * tile[2 * j + i % 2, i // 2]
+    return rows
 
-    `out` is the values, the columns and, from the first of these rows on, the pointers.
+
+@numba.njit(cache=True)
+def _append_rows(
+    gram: Array, columns: Array, pixels: Array, inverse: Array, out: tuple[Array, Array, Array]
+) -> None:
+    """Append a cell's rows of I - B^-1 G to sparse ones, less their zeros.
+
+    `pixels` and `columns` number those of `gram`, with -1 for any that the matrix lacks. `out` is
+    the values, the columns and, from the first of these rows on, the pointers.
     """
-    values, indices, pointers = out
-    entry = np.uint64(pointers[0])
-    for row in range(len(rows)):
-        for j in range(columns.size):
-            values[entry], indices[entry] = rows[row, j], columns[j]
-            entry += np.uint64((rows[row, j] != 0) & (columns[j] >= 0))
-        pointers[row + 1] = entry
+    (values, indices, pointers), stokes = out, inverse.shape[1]
+    kept, dense = columns.shape[1] // CELL, np.empty(columns.size)
+    flat, entry, row = columns.reshape(-1), np.uint64(pointers[0]), 0
+    for x in np.flatnonzero(pixels >= 0):
+        for i in range(stokes):
+            weights = inverse[pixels[x], i]
+            diagonal = kept * pixels[x] + i if i < kept and weights[i] else -2
+            for j in range(dense.size):
+                dense[j] = flat[j] == diagonal
+            for k in np.flatnonzero(weights):
+                weight, source = weights[k], gram[stokes * x + k]
+                for j in range(dense.size):
+                    dense[j] -= weight * source[j]
+            for j in range(dense.size):
+                values[entry], indices[entry] = dense[j], flat[j]
+                entry += np.uint64((dense[j] != 0) & (flat[j] >= 0))
+            row += 1
+            pointers[row] = entry
 
 
-def _sparse_rows(
-    gram: Tiles, cells: Array, places: Array, inverse: Array
-) -> scipy.sparse.csr_array:
+def _sparse_rows(gram: Tiles, cells: Array, places: Array, inverse: Array) -> scipy.sparse.csr_array:
     """Return I - B^-1 G in the rows of some cells.
 
     `places` numbers the matrix's pixels in each cell of the sky, with -1 for the others.
     """
-    stokes, kept = (size // CELL for size in gram.shape)
-    values, indices = np.empty(1 + gram.nbytes // 8), np.empty(1 + gram.nbytes // 8, np.int32)
+    (stokes, kept), pairs = (size // CELL for size in gram.shape), gram.pairs
+    above = np.flatnonzero(pairs[:, 0] < pairs[:, 1])
+    both, slots = np.vstack([pairs, pairs[above, ::-1]]), np.append(np.arange(len(pairs)), above)
+    order = np.lexsort(both.T[::-1])
+    starts, stops = (both[order, 0].searchsorted(cells, side) for side in ("left", "right"))
+
+    most = 1 + (stops - starts).sum() * CELL**2 * stokes * kept
+    values, indices = np.empty(most), np.empty(most, np.int32)
     pointers, row = np.zeros(stokes * np.count_nonzero(places[cells] >= 0) + 1, np.int64), 0
-    for cell in cells.tolist():
-        others, tiles = gram.row(cell)
-        held = np.flatnonzero(places[cell] >= 0)
-        own = inverse[places[cell, held]]
-        block = tiles.reshape(others.size, CELL, stokes, -1).transpose(1, 2, 0, 3)[held]
-        block = -own @ block.reshape(held.size, stokes, -1)
-        diagonal = kept * (CELL * others.searchsorted(cell) + held)
-        for k in range(kept):
-            block[np.arange(held.size), k, diagonal + k] += own.any(axis=(1, 2))
-        columns = (kept * places[others, :, None] + np.arange(kept)).ravel()
-        _compress(block.reshape(-1, columns.size), columns, (values, indices, pointers[row:]))
-        row += stokes * held.size
+    for cell, start, stop in zip(cells, starts, stops, strict=True):
+        own = order[start:stop]
+        block = _side_by_side(gram.values, slots[own], own >= len(pairs))
+        columns = (kept * places[both[own, 1], :, None] + np.arange(kept)).reshape(own.size, -1)
+        _append_rows(block, columns, places[cell], inverse, (values, indices, pointers[row:]))
+        row += stokes * np.count_nonzero(places[cell] >= 0)
     for array in (values, indices):
         array.resize(pointers[-1], refcheck=False)
     parts = (values, indices, pointers.astype(np.int32) if values.size < 2**31 else pointers)
@@ -124,8 +157,10 @@ def matrix_rows(sums: Sums, *, rcond: float = 1e-3, patch: Patch | None = None) 
     owners[cells] = places[cells].max(axis=1) * comm.size // order.size
     own = cells[owners[cells] == comm.rank]
 
+    sums.require(PEAK_OVER_TILES * sums.tiles.values.nbytes)
+    gram = sums.tiles.by_owner(owners)
     # Every pixel needs its tile on the diagonal, even if no filter has touched it.
-    sums.tiles.add_pieces([(np.stack([own, own], axis=1), np.zeros((own.size, *sums.tiles.shape)))])
-    sums.require(PEAK_OVER_TILES * sums.tiles.nbytes)
-    rows = _sparse_rows(sums.tiles.whole_rows(owners), own, places, inverse[order])
+    gram.add_here(np.stack([own, own], axis=1), np.zeros((own.size, *gram.shape)))
+    rows = _sparse_rows(gram, own, places, inverse[order])
+    gram.values.resize((0, *gram.shape), refcheck=False)
     return MatrixRows(patch, hits, inverse.any(axis=(1, 2)), order, rows, sums.stokes, sums.paired)

@@ -147,7 +147,7 @@ class Sums:
             if not self.comm.allreduce(factors.depths.size):
                 return
             self.tiles.add_gram(factors)
-            self.require(self.tiles.nbytes)
+            self.require(self.tiles.values.nbytes)
 
     def add_sums(self, other: "Sums") -> None:
         """Add sums that these ranks hold in other groups, which is the end of those."""

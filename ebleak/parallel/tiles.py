@@ -8,7 +8,6 @@ In a *paired* matrix a pixel's two values are one complex number, and the matrix
 the first of each pixel's two columns is then computed and kept.
 """
 
-import contextlib
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -86,15 +85,15 @@ def _spans(values: Array, starts: Array, stops: Array) -> Array:
 
 
 @numba.njit(cache=True)
-def _unplaced(firsts: Array, stops: Array, cells: Array, slots: Array) -> Array:
-    """Return the cells in these spans that have no slot, each once."""
-    found = []
-    for n in range(firsts.size):
-        for cell in cells[firsts[n] : stops[n]]:
-            if slots[cell] < 0:
-                slots[cell] = 0
-                found.append(cell)
-    return np.array(found, np.int64)
+def _reached(work: Array, cells: Array, sky: int) -> Array:
+    """Return the keys of the tiles that `_multiply` adds to, each once, row by row."""
+    keys, latest = [], np.full(sky, -1)
+    for row, _, _, first, stop in work:
+        for cell in cells[first:stop]:
+            if latest[cell] != row:
+                latest[cell] = row
+                keys.append(row * sky + cell)
+    return np.array(keys, np.int64)
 
 
 @numba.njit(cache=True)
@@ -127,19 +126,22 @@ def _gather(values: Array, depth: int, width: int, own: Array, places: Array) ->
 
 
 @numba.njit(cache=True)
-def _add_to_row(
-    tiles: Array, slots: Array, work: Array, left: Array, right: tuple[Array, Array, Array]
+def _multiply(
+    tiles: Array, index: tuple[Array, Array, int], work: Array, left: Array, right: tuple[Array, Array, Array]
 ) -> None:
-    """Add to the tiles of one row of cells.
+    """Add products to the tiles, whose `index` is the keys from `_reached`, their slots and `sky`.
 
-    Each row of `work` names a block's depth, the start of this cell's values in `left`, and the
-    span of the cells in `right` that it is multiplied with.
+    Each row of `work` names a cell, its block's depth, the start of its values in `left`, and the
+    span of the cells in `right` that it is multiplied with. They are sorted by that first cell.
     """
-    cells, starts, values = right
+    (keys, found, sky), (cells, starts, values) = index, right
     height, width = tiles.shape[1:]
     flat, places = tiles.reshape(-1), np.empty(height, np.uint64)
-    own = np.empty((height, work[:, 0].max()))
-    for depth, start, first, stop in work:
+    own, slots, known = np.empty((height, work[:, 1].max())), np.empty(sky, np.int64), 0
+    for row, depth, start, first, stop in work:
+        while known < keys.size and keys[known] < (row + 1) * sky:
+            slots[keys[known] - row * sky] = found[known]
+            known += 1
         count = _gather(left[start:], depth, width, own, places)
         for n in range(first, stop):
             for y in range(0, width, LANES):
@@ -170,60 +172,49 @@ def _add_at(tiles: Array, slots: Array, values: Array) -> None:
             target[i] += source[i]
 
 
-def _by_cell(cells: Array) -> Iterator[tuple[int, Array]]:
-    """Yield each distinct cell, and where it stands."""
-    order = np.argsort(cells, kind="stable")
-    distinct, breaks = np.unique(cells[order], return_index=True)
-    return zip(distinct.tolist(), np.split(order, breaks[1:]), strict=False)
-
-
 class Tiles:
     """The matrix, for `stokes` values in each of a sky's `cells`. Adding is collective."""
 
     def __init__(self, cells: int, comm: Comm, *, stokes: int, paired: bool) -> None:
-        self.comm, self.paired = comm, paired
+        self.cells, self.comm, self.paired = cells, comm, paired
         self.shape = (CELL * stokes, CELL * (1 if paired else stokes))
         # It grows and shrinks in place, so no view of it may be kept.
-        self._values = np.empty((0, *self.shape))
-        # For each row of cells: the cells of its tiles, and their slots in the values.
-        self._rows: dict[int, Array] = {}
-        self._slots = np.full(cells, -1)
+        self.values = np.empty((0, *self.shape))
+        # A tile's key is I * cells + J. These are sorted, and each has its slot in the values.
+        self._keys, self._slots = np.empty(0, np.int64), np.empty(0, np.int64)
 
     @property
-    def nbytes(self) -> int:
-        """The memory of this rank's tiles."""
-        return self._values.nbytes
+    def pairs(self) -> Array:
+        """The two cells of each of this rank's `values`."""
+        pairs = np.empty((self._keys.size, 2), np.int64)
+        pairs[self._slots] = np.transpose(np.divmod(self._keys, self.cells))
+        return pairs
 
-    @contextlib.contextmanager
-    def _row(self, cell: int, cells: Array, firsts: Array, stops: Array) -> Iterator[Array]:
-        """Yield each cell's slot in one row, which is given tiles for these spans of `cells`."""
-        slots, row = self._slots, self._rows.get(cell, np.empty((2, 0), np.int64))
-        slots[row[0]] = row[1]
-        missing, held = _unplaced(firsts, stops, cells, slots), len(self._values)
-        if missing.size:
-            slots[missing] = held + np.arange(missing.size)
-            row = self._rows[cell] = np.hstack([row, [missing, slots[missing]]])
-            self._values.resize((held + missing.size, *self.shape), refcheck=False)
-        yield slots
-        slots[row[0]] = -1
-
-    def row(self, cell: int) -> tuple[Array, Array]:
-        """Return the cells of this rank's tiles in a row, in order, and those tiles."""
-        cells, slots = self._rows[cell][:, np.argsort(self._rows[cell][0])]
-        return cells, self._values[slots]
+    def _slots_of(self, keys: Array) -> Array:
+        """Return the slots of some distinct keys, with tiles of zeros for those that are new."""
+        places, held = self._keys.searchsorted(keys), self._keys.size
+        new = np.sort(keys[np.append(self._keys, -1)[places] != keys])
+        if new.size:
+            before = self._keys.searchsorted(new)
+            self._keys = np.insert(self._keys, before, new)
+            self._slots = np.insert(self._slots, before, held + np.arange(new.size))
+            self.values.resize((self._keys.size, *self.shape), refcheck=False)
+            places = self._keys.searchsorted(keys)
+        return self._slots[places]
 
     def _add_product(self, left: Factors, right: Factors) -> None:
         """Add the tiles that couple a cell of `left` with the same or a later one of `right`."""
-        width, cells = self.shape[1], self._slots.size
-        firsts = (right.blocks * cells + right.cells).searchsorted(left.blocks * cells + left.cells)
+        width, sky = self.shape[1], self.cells
+        firsts = (right.blocks * sky + right.cells).searchsorted(left.blocks * sky + left.cells)
         stops = np.cumsum(right.counts)[left.blocks]
-        work = np.stack([left.depths[left.blocks], left.starts(width)[:-1], firsts, stops], axis=1)
-        work, columns = work[firsts < stops], (right.cells, right.starts(width), right.values)
-        for cell, places in _by_cell(left.cells[firsts < stops]):
-            with self._row(
-                cell, right.cells, firsts=work[places, 2], stops=work[places, 3]
-            ) as slots:
-                _add_to_row(self._values, slots, work[places], left.values, columns)
+        columns = [left.cells, left.depths[left.blocks], left.starts(width)[:-1], firsts, stops]
+        work = np.stack(columns, axis=1)[firsts < stops]
+        if not work.size:
+            return
+        work = work[np.argsort(work[:, 0], kind="stable")]
+        keys = _reached(work, right.cells, sky)
+        index, others = (keys, self._slots_of(keys), sky), (right.cells, right.starts(width), right.values)
+        _multiply(self.values, index, work, left.values, others)
 
     def add_gram(self, factors: Factors) -> None:
         """Add A^T A of every rank's factors. A rank is sent only the cells of its own tiles."""
@@ -236,29 +227,21 @@ class Tiles:
 
     def pieces(self, *, release: bool = False) -> Iterator[Piece]:
         """Yield this rank's tiles, a part of a message at a time. `release` ends its use."""
-        pairs = np.empty((len(self._values), 2), np.int64)
-        for cell, (others, slots) in self._rows.items():
-            pairs[slots, 0], pairs[slots, 1] = cell, others
-        if release:
-            self._rows.clear()
-        for part in reversed(
-            list(chunks(len(pairs), MESSAGE_BYTES // (32 * math.prod(self.shape))))
-        ):
-            yield pairs[part], self._values[part].copy()
+        pairs, step = self.pairs, MESSAGE_BYTES // (32 * math.prod(self.shape))
+        for part in reversed(list(chunks(len(pairs), step))):
+            yield pairs[part], self.values[part].copy()
             if release:
-                self._values.resize((part.start, *self.shape), refcheck=False)
+                self.values.resize((part.start, *self.shape), refcheck=False)
 
-    def _add_here(self, pairs: Array, values: Array) -> None:
-        targets, others = np.empty(len(pairs), np.int64), pairs[:, 1].copy()
-        for cell, places in _by_cell(pairs[:, 0]):
-            with self._row(cell, others, firsts=places, stops=places + 1) as slots:
-                targets[places] = slots[others[places]]
-        _add_at(self._values, targets, np.ascontiguousarray(values))
+    def add_here(self, pairs: Array, values: Array) -> None:
+        """Add distinct tiles to this rank's, wherever they belong. This alone is not collective."""
+        slots = self._slots_of(pairs @ [self.cells, 1])
+        _add_at(self.values, slots, values)
 
-    def add_pieces(self, pieces: Iterable[Piece], row_owners: Array | None = None) -> None:
-        """Add the tiles that each rank yields, wherever they belong.
+    def add_pieces(self, pieces: Iterable[Piece], owners: Array | None = None) -> None:
+        """Add the tiles that each rank yields, each where it belongs.
 
-        With `row_owners`, a rank for each cell, they go to the owner of their row instead.
+        With `owners`, a rank for each cell, a tile goes to the owners of its two cells instead.
         """
         comm, (down, across) = self.comm, grid_shape(self.comm.size)
         nothing, pieces = (np.empty((0, 2), np.int64), np.empty((0, *self.shape))), iter(pieces)
@@ -266,30 +249,19 @@ class Tiles:
             pairs, values = on_every_rank(lambda: next(pieces, nothing), comm)
             if not comm.allreduce(len(pairs)):
                 return
-            owners = pairs[:, 0] % down * across + pairs[:, 1] % across
-            if row_owners is not None:
-                owners = row_owners[pairs[:, 0]]
+            homes = pairs[:, :1] % down * across + pairs[:, 1:] % across
+            if owners is not None:
+                homes = owners[pairs]
             for shift in range(comm.size):
                 target, source = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
-                chosen = owners == target if comm.size > 1 else slice(None)
+                chosen = (homes == target).any(axis=1)
                 piece = pairs[chosen], values[chosen]
-                self._add_here(*(comm.sendrecv(piece, target, source=source) if shift else piece))
+                self.add_here(*(comm.sendrecv(piece, target, source=source) if shift else piece))
 
-    def _with_mirrors(self) -> Iterator[Piece]:
-        for pairs, values in self.pieces(release=True):
-            yield pairs, values
-            above = pairs[:, 0] < pairs[:, 1]
-            if not above.any():
-                continue
-            if self.paired:
-                mirrored = values[above].reshape(-1, CELL, 2, CELL).transpose(0, 3, 2, 1).copy()
-                mirrored[:, :, 1] *= -1
-            else:
-                mirrored = values[above].transpose(0, 2, 1)
-            yield pairs[above, ::-1], mirrored.reshape(-1, *self.shape)
-
-    def whole_rows(self, owners: Array) -> "Tiles":
-        """Return both triangles, with each row on its rank in `owners`. This uses the tiles up."""
-        whole = Tiles(owners.size, self.comm, stokes=self.shape[0] // CELL, paired=self.paired)
-        whole.add_pieces(self._with_mirrors(), owners)
-        return whole
+    def by_owner(self, owners: Array) -> "Tiles":
+        """Return the tiles in the rows and columns of this rank's cells. These ones are used up."""
+        if self.comm.size == 1:
+            return self
+        own = Tiles(self.cells, self.comm, stokes=self.shape[0] // CELL, paired=self.paired)
+        own.add_pieces(self.pieces(release=True), owners)
+        return own
