@@ -3,6 +3,10 @@
 The focal plane is that of configs/large.toml, at Nside 128. The scans are those of the field that
 the CMB-S4 schedule in ../shared/data visits most, or without that file those of large.toml. Each
 assembly is a process of one thread, and runs from the schedule's text to the PETSc matrix.
+
+Memory follows the size of the matrix, which grows when scans cover new sky. So the longer season
+holds, for each scan of the short one, the ten of the schedule that are most like it.
+`--new-sky` takes consecutive scans instead.
 """
 
 import argparse
@@ -43,6 +47,25 @@ def schedule_lines() -> tuple[str, list[str]]:
     return site, [line for line in scans if line.split()[7] == field]
 
 
+def most_alike(scans: list[str], chosen: list[str], site: str) -> list[str]:
+    """Return, for each chosen scan, the ten that are nearest in azimuth, elevation and sky."""
+    from ebleak.ground.schedule import parse_schedule
+    from ebleak.ground.sizes import SIDEREAL_DEG_PER_S
+
+    angles = np.radians(
+        [
+            [scan.az_min.value, scan.az_max.value, scan.el.value]
+            + [SIDEREAL_DEG_PER_S * time.timestamp() for time in (scan.start, scan.stop)]
+            for scan in parse_schedule("\n".join([site, *scans]), "the schedule").scans
+        ]
+    )
+    taken: list[int] = []
+    for line in chosen:
+        nearest = np.argsort(-np.cos(angles - angles[scans.index(line)]).sum(axis=1), kind="stable")
+        taken += [number for number in nearest if number not in taken][:10]
+    return [scans[number] for number in sorted(taken)]
+
+
 def assemble(name: str, code: Path, lines: list[str], pixels: int, scratch: Path) -> dict[str, Any]:
     """Run benchmarks/assemblers.py with the package in the folder `code`, and return its result."""
     schedule, result = scratch / "schedule.txt", scratch / "result.npz"
@@ -78,15 +101,19 @@ def main() -> None:
     parser.add_argument(
         "--parts", nargs="+", choices=("memory", "speed"), default=("memory", "speed")
     )
+    parser.add_argument("--new-sky", action="store_true")
     arguments = parser.parse_args()
     site, scans = schedule_lines()
     many = scans[: 10 * arguments.scans]
     few, result = many[::10], dict[str, Any](schedule="CMB-S4" if CMB_S4.exists() else "large.toml")
+    if not arguments.new_sky:
+        many = most_alike(scans, few, site)
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         runs = {"few": assemble("today", ROOT, [site, *few], arguments.pixels, scratch)}
         if "memory" in arguments.parts:
             runs["many"] = assemble("today", ROOT, [site, *many], arguments.pixels, scratch)
+            result["matrix_growth"] = runs["many"]["entries"] / runs["few"]["entries"]
             result["memory_growth"] = runs["many"]["gb"] / runs["few"]["gb"]
         if "speed" in arguments.parts:
             code = _unpack_release(scratch / "release")

@@ -11,7 +11,6 @@ from itertools import groupby, pairwise
 
 import numpy as np
 import scipy.linalg
-import scipy.sparse
 from numpy.polynomial.legendre import legvander
 
 from ebleak.geometry.patch import Array
@@ -98,15 +97,16 @@ def _merged(segments: list[Segment]) -> Segment:
     return Segment(start, np.vstack([np.pad(part.rows, margin) for part, margin in pairs]))
 
 
-def _independent(segments: list[Segment], samples: int) -> bool:
-    """Say whether FilterBin would keep every direction of these normalised templates."""
-    blocks = []
-    for segment in segments:
-        block = scipy.sparse.csr_array(segment.rows)
-        parts = (block.data, block.indices + segment.start, block.indptr)
-        blocks.append(scipy.sparse.csr_array(parts, shape=(len(segment.rows), samples)))
-    templates = scipy.sparse.vstack(blocks)
-    strengths = scipy.linalg.eigvalsh((templates @ templates.T).toarray())
+def _independent(polynomials: list[Segment], ground: list[Segment]) -> bool:
+    """Say whether FilterBin would keep every direction of these normalised templates.
+
+    The polynomials of different subscans must not overlap.
+    """
+    gram = scipy.linalg.block_diag(*(part.rows @ part.rows.T for part in polynomials + ground))
+    if polynomials and ground:
+        overlaps = np.hstack([ground[0].rows[:, part.span] @ part.rows.T for part in polynomials])
+        gram[-len(overlaps) :, : overlaps.shape[1]] = overlaps
+    strengths = scipy.linalg.eigvalsh(gram, lower=True)
     return bool(strengths[0] > SINGULAR * strengths[-1])
 
 
@@ -168,7 +168,7 @@ def filter_basis(
     polynomials, ground = templates[: len(polynomials)], templates[len(polynomials) :]
 
     overlap = any(left.span.stop > right.start for left, right in pairwise(polynomials))
-    if overlap or not _independent(templates, good.size):
+    if overlap or not _independent(polynomials, ground):
         joint = _merged(templates)
         _, strengths, rows = np.linalg.svd(joint.rows, full_matrices=False)
         rows = rows[strengths**2 > SINGULAR * strengths[0] ** 2]

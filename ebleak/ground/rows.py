@@ -12,7 +12,8 @@ from ebleak.geometry.pixels import nested_numbers
 from ebleak.ground.coverage import inverted
 from ebleak.ground.sums import Sums
 from ebleak.parallel.blocks import Comm, gather
-from ebleak.parallel.tiles import CELL, Tiles
+from ebleak.parallel.factors import CELL
+from ebleak.parallel.tiles import Tiles
 
 # The tiles that a rank's rows need, and those sparse rows, over its share of the tiles.
 PEAK_OVER_TILES = 5
@@ -111,7 +112,9 @@ def _append_rows(
             pointers[row] = entry
 
 
-def _sparse_rows(gram: Tiles, cells: Array, places: Array, inverse: Array) -> scipy.sparse.csr_array:
+def _sparse_rows(
+    gram: Tiles, cells: Array, places: Array, inverse: Array
+) -> scipy.sparse.csr_array:
     """Return I - B^-1 G in the rows of some cells.
 
     `places` numbers the matrix's pixels in each cell of the sky, with -1 for the others.

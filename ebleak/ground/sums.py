@@ -17,10 +17,11 @@ from ebleak.ground.operator import DetectorScan
 from ebleak.limits import require_memory
 from ebleak.parallel.blocks import MESSAGE_BYTES, Comm
 from ebleak.parallel.cores import on_every_rank, on_node
+from ebleak.parallel.factors import CELL, Factors
 from ebleak.parallel.lanes import LANES, add_scaled, load, store, zeros
-from ebleak.parallel.tiles import CELL, Factors, Tiles
+from ebleak.parallel.tiles import Tiles
 
-# A cell of a filter's segment has the key SEGMENT_KEY * segment + cell.
+# A pixel of a filter's segment has the key SEGMENT_KEY * segment + pixel.
 SEGMENT_KEY = 2**32
 
 
@@ -43,34 +44,41 @@ def _runs(pixels: Array, good: Array, nested: Array) -> tuple[Array, Array]:
 
 
 @numba.njit(cache=True)
-def _crossed(edges: Array, pixels: Array, strips: Array) -> Array:
-    """Return the keys of the cells that the segments enter, with repeats."""
-    keys = []
+def _crossed(runs: tuple[Array, Array], strips: Array, places: Array) -> Array:
+    """Return the keys of the pixels that the segments enter. `places` is scratch, one a pixel."""
+    (edges, pixels), keys = runs, [-1]
     for segment, _, _, start, stop, _ in strips:
-        last = -1
         for run in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)):
-            if pixels[run] >= 0 and pixels[run] // CELL != last:
-                last = pixels[run] // CELL
-                keys.append(segment * SEGMENT_KEY + last)
-    return np.array(keys, np.int64)
+            if pixels[run] < 0:
+                continue
+            # A place that is left from earlier work does not lead to this key.
+            key, place = segment * SEGMENT_KEY + pixels[run], places[pixels[run]]
+            if place >= len(keys) or keys[place] != key:
+                places[pixels[run]] = len(keys)
+                keys.append(key)
+    return np.array(keys[1:], np.int64)
 
 
 @numba.njit(cache=True)
 def _bin_templates(
-    runs: tuple[Array, Array], weights: Array, filter_: Packed, out: tuple[Array, Array, Array]
+    runs: tuple[Array, Array],
+    weights: Array,
+    filter_: Packed,
+    places: Array,
+    out: tuple[Array, Array, Array],
 ) -> None:
-    """Add T^T P to `out`: the sorted keys of its cells, where each starts, and the values."""
-    (edges, pixels), (depths, strips, templates), (keys, starts, values) = runs, filter_, out
+    """Add T^T P to `out`: the `table`, the `pixels` and the `values` of its factors."""
+    (edges, pixels), (depths, strips, templates), (table, columns, values) = runs, filter_, out
     streams, _, stokes = weights.shape
-    sums, width = np.empty(2 * LANES), CELL * stokes
+    sums = np.empty(2 * LANES)
     for segment, row, count, start, stop, offset in strips:
-        cell, first = -1, 0
+        _, low, high, first = table[segment]
+        width = (high - low) * stokes
+        for n in range(high - low if row == 0 else 0):
+            places[columns[low + n]] = n
         for run in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges, stop)):
             if pixels[run] < 0:
                 continue
-            if pixels[run] // CELL != cell:
-                cell = pixels[run] // CELL
-                first = starts[np.searchsorted(keys, segment * SEGMENT_KEY + cell)]
             for k in range(stokes):
                 # Two streams share each load; a last odd one is summed twice and added once.
                 for stream in range(0, streams, 2):
@@ -84,7 +92,7 @@ def _bin_templates(
                     store(sums, LANES, two)
                     for n in range(other - stream + 1):
                         place = first + ((stream + n) * depths[segment] + row) * width
-                        place += pixels[run] % CELL * stokes + k
+                        place += places[pixels[run]] * stokes + k
                         for i in range(count):
                             values[np.uint64(place + i * width)] += sums[n * LANES + i]
 
@@ -100,7 +108,7 @@ class Sums:
         self._what = f"the observation matrix at Nside {nside}"
         on_every_rank(lambda: require_memory(12 * nside**2 * 40, self._what, "Lower Nside"), comm)
         self.cells = -(-12 * nside**2 // CELL)
-        self._work = np.empty(MESSAGE_BYTES // 8)
+        self._places = np.zeros(12 * nside**2, np.int32)
         self.coverage = Coverage(nside, stokes=stokes, paired=paired)
         self.tiles = Tiles(self.cells, comm, stokes=stokes, paired=paired)
 
@@ -110,33 +118,33 @@ class Sums:
         on_every_rank(lambda: require_memory(need, self._what, cure), self.comm)
 
     def _next_factors(self, scans: Iterator[DetectorScan]) -> Factors:
-        """Take in detector-scans until their factors nearly fill a message, or there is no more."""
-        depths, counts, cells = ([np.empty(0, np.int64)] for _ in range(3))
-        values, used = self._work, 0
+        """Take in detector-scans until their factors fill a message, or end."""
+        # Of a paired scan, Q's weights in the two streams say all.
+        kept, parts, size = 1 if self.paired else self.stokes, [], 0
         for scan in scans:
             self.coverage.add(scan.pixels, scan.weights, scan.basis.good, scan.weight)
-            # Of a paired scan, Q's weights in the two streams say all.
-            weights, filter_ = scan.weights[:, :, : 1 if self.paired else None], scan.basis.packed
+            depths, strips, _ = filter_ = scan.basis.packed
             runs = _runs(scan.pixels, scan.basis.good, nested_numbers(self.nside))
-            keys = np.unique(_crossed(*runs, filter_[1]))
-            segments = keys // SEGMENT_KEY
-            depths.append(len(weights) * filter_[0])
-            counts.append(np.bincount(segments, minlength=depths[-1].size))
-            cells.append(keys % SEGMENT_KEY)
-
-            starts = np.append(0, np.cumsum(self.tiles.shape[1] * depths[-1][segments]))
-            if used + starts[-1] > values.size:
-                values = np.concatenate([values[:used], np.empty(starts[-1])])
-            own, used = values[used : used + starts[-1]], used + starts[-1]
-            own[:] = 0
-            _bin_templates(runs, weights, filter_, (keys, starts, own))
+            segments, pixels = np.divmod(np.sort(_crossed(runs, strips, self._places)), SEGMENT_KEY)
+            depths, counts = (
+                len(scan.weights) * depths,
+                np.bincount(segments, minlength=depths.size),
+            )
+            own = Factors(kept, depths, counts, pixels, np.zeros(kept * depths @ counts))
+            _bin_templates(
+                runs,
+                scan.weights[:, :, :kept],
+                filter_,
+                self._places,
+                (own.table, pixels, own.values),
+            )
             if scan.weight != 1:
-                own *= np.sqrt(scan.weight)
-            if used + 2 * own.size > values.size:
+                own.values[:] *= np.sqrt(scan.weight)
+            parts.append(own)
+            size += own.values.nbytes
+            if size >= MESSAGE_BYTES:
                 break
-        return Factors(
-            np.concatenate(depths), np.concatenate(counts), np.concatenate(cells), values[:used]
-        )
+        return Factors.joined(kept, parts)
 
     def add(self, scans: Iterable[DetectorScan]) -> None:
         """Add the detector-scans that each rank yields."""
