@@ -4,20 +4,22 @@ The focal plane is that of configs/large.toml, at Nside 128. The scans are those
 the CMB-S4 schedule in ../shared/data visits most, or without that file those of large.toml. Each
 assembly is a process of one thread, and runs from the schedule's text to the PETSc matrix.
 
-Memory follows the size of the matrix, which grows when scans cover new sky. So the longer season
-holds, for each scan of the short one, the ten of the schedule that are most like it.
-`--new-sky` takes consecutive scans instead.
+Memory follows the size of the matrix, which grows when scans cover new sky. So `memory_growth` is
+for the same scans on ten sidereal days in a row. `new_sky` is for ten times as many of the
+schedule's own scans, and gives the growth of the matrix beside that of the memory.
 """
 
 import argparse
 import io
 import json
 import os
+import re
 import subprocess
 import sys
 import tarfile
 import tempfile
 from collections import Counter
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +28,7 @@ import numpy as np
 from benchmarks.jobs import CONFIGS
 
 ROOT, RELEASE = CONFIGS.parent, "9517b41"
+SIDEREAL_DAY = timedelta(seconds=86164.09)
 CMB_S4 = ROOT.parent / "shared" / "data" / "chile_schedule_sat.txt"
 
 
@@ -47,23 +50,13 @@ def schedule_lines() -> tuple[str, list[str]]:
     return site, [line for line in scans if line.split()[7] == field]
 
 
-def most_alike(scans: list[str], chosen: list[str], site: str) -> list[str]:
-    """Return, for each chosen scan, the ten that are nearest in azimuth, elevation and sky."""
-    from ebleak.ground.schedule import parse_schedule
-    from ebleak.ground.sizes import SIDEREAL_DEG_PER_S
+def days_later(line: str, days: int) -> str:
+    """Return a schedule's line for the same scan of the same sky, so many days on."""
 
-    angles = np.radians(
-        [
-            [scan.az_min.value, scan.az_max.value, scan.el.value]
-            + [SIDEREAL_DEG_PER_S * time.timestamp() for time in (scan.start, scan.stop)]
-            for scan in parse_schedule("\n".join([site, *scans]), "the schedule").scans
-        ]
-    )
-    taken: list[int] = []
-    for line in chosen:
-        nearest = np.argsort(-np.cos(angles - angles[scans.index(line)]).sum(axis=1), kind="stable")
-        taken += [number for number in nearest if number not in taken][:10]
-    return [scans[number] for number in sorted(taken)]
+    def moved(match: re.Match[str]) -> str:
+        return f"{datetime.fromisoformat(match[0]) + days * SIDEREAL_DAY:%Y-%m-%d %H:%M:%S}"
+
+    return re.sub(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", moved, line)
 
 
 def assemble(name: str, code: Path, lines: list[str], pixels: int, scratch: Path) -> dict[str, Any]:
@@ -95,39 +88,41 @@ def _unpack_release(folder: Path) -> Path:
 
 def main() -> None:
     """Print `memory_growth` and `versus_release`."""
+    parts = ("memory", "speed", "new_sky")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", type=int, default=6, help="which the release must hold too")
     parser.add_argument("--pixels", type=int, default=397, help="of the focal plane")
-    parser.add_argument(
-        "--parts", nargs="+", choices=("memory", "speed"), default=("memory", "speed")
-    )
-    parser.add_argument("--new-sky", action="store_true")
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     arguments = parser.parse_args()
     site, scans = schedule_lines()
     many = scans[: 10 * arguments.scans]
-    few, result = many[::10], dict[str, Any](schedule="CMB-S4" if CMB_S4.exists() else "large.toml")
-    if not arguments.new_sky:
-        many = most_alike(scans, few, site)
-    with tempfile.TemporaryDirectory() as name:
-        scratch = Path(name)
-        runs = {"few": assemble("today", ROOT, [site, *few], arguments.pixels, scratch)}
+    few = many[::10]
+    result: dict[str, Any] = {"schedule": "CMB-S4" if CMB_S4.exists() else "large.toml"}
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(key: str, lines: list[str], name: str = "today", code: Path = ROOT) -> Any:
+            own = assemble(name, code, [site, *lines], arguments.pixels, Path(folder))
+            seen = own.pop("seen")
+            result[key] = {"scans": len(lines), "values": seen.size, **own}
+            return seen
+
+        def over_short(key: str, figure: str) -> float:
+            return result[key][figure] / result["short"][figure]
+
+        ours = run("short", few)
         if "memory" in arguments.parts:
-            runs["many"] = assemble("today", ROOT, [site, *many], arguments.pixels, scratch)
-            result["matrix_growth"] = runs["many"]["entries"] / runs["few"]["entries"]
-            result["memory_growth"] = runs["many"]["gb"] / runs["few"]["gb"]
+            run("long", [days_later(line, days) for days in range(10) for line in few])
+            result["memory_growth"] = over_short("long", "gb")
+        if "new_sky" in arguments.parts:
+            run("new_sky", many)
+            result["new_sky"]["memory_growth"] = over_short("new_sky", "gb")
+            result["new_sky"]["matrix_growth"] = over_short("new_sky", "entries")
         if "speed" in arguments.parts:
-            code = _unpack_release(scratch / "release")
-            runs["release"] = assemble("release", code, [site, *few], arguments.pixels, scratch)
-            result["max_difference"] = np.abs(runs["few"]["seen"] - runs["release"]["seen"]).max()
+            theirs = run("release", few, "release", _unpack_release(Path(folder, "release")))
+            result["max_difference"] = np.abs(ours - theirs).max()
             if not result["max_difference"] < 1e-9:
                 raise SystemExit(f"the matrices differ: {result}")
-            result["versus_release"] = runs["release"]["seconds"] / runs["few"]["seconds"]
-    for key, run in runs.items():
-        result[key] = {
-            "scans": len(many if key == "many" else few),
-            "values": run.pop("seen").size,
-            **run,
-        }
+            result["versus_release"] = over_short("release", "seconds")
     print(json.dumps(result))
 
 
