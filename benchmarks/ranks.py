@@ -58,7 +58,7 @@ def _predicted(folder: Path, ranks: int) -> dict[str, float]:
     from ebleak.parallel.resources import Resources
     from ebleak.study.plan import make_plan
 
-    stored = next(p for p in map(read_product, folder.glob("products/schedule-*")) if "fill" in p)
+    stored = read_product(next(folder.glob("products/sizes-*")))
     sizes = Sizes(**{name: value.item() for name, value in stored.items()})
     job = Resources(ranks, 1, 1, node_memory_gb())
     plan = make_plan(load_config(folder / "config.toml"), sizes, job)

@@ -93,9 +93,7 @@ class Observatory:
             schedule = self._schedule
             return on_root(lambda: asdict(estimate_sizes(self._config, schedule)), self._store.comm)
 
-        stored = self._store.product(
-            make_key("schedule", "sizes", self.key, label="sizes"), compute
-        )
+        stored = self._store.product(make_key("sizes", self.key), compute)
         sizes = Sizes(**{name: value.item() for name, value in stored.items()})
         return make_plan(self._config, sizes, self._resources)
 
