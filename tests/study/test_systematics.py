@@ -33,6 +33,7 @@ def mismatch(reference, tmp_path_factory):
 def test_a_sweep_runs_shared_stages_once_and_tabulates_each_run(reference, mismatch):
     assert mismatch.index["values"][1] == {"gain": 1.1} and mismatch.index["format_version"] == 1
     done = [line.split(": done")[0] for line in mismatch.output.splitlines() if ": done" in line]
+    done = ["operator" if stage == "assembly" else stage for stage in done]  # On either route.
     counts = {stage: done.count(stage) for stage in ("operator", "templates (perfect)", "skies")}
     assert counts == {"operator": 1, "templates (perfect)": 1, "skies": 3}
     assert not any(stage.startswith(("noise", "covariance", "transfer")) for stage in done)
