@@ -71,7 +71,7 @@ def solve(folder: Path, solver: str) -> None:
 
 
 def compare(folder: Path, repeats: int, *, eigsh: bool) -> dict[str, Any]:
-    """Run each solver in turn, several times, and take each one's best time."""
+    """Run each solver in turn, several times, and take each one's median time."""
     step = ["-m", "benchmarks.eigen", "--folder", str(folder), "--step"]
     launch([*step, "observe"], 1)
     e, b = (np.load(folder / f"{mode}.npy") for mode in "EB")
@@ -95,21 +95,21 @@ def compare(folder: Path, repeats: int, *, eigsh: bool) -> dict[str, Any]:
         )
         found, times["eigsh"] = [*found, values[::-1]], [seconds]
 
-    best = {name: min(seconds) for name, seconds in times.items()}
+    typical = {name: float(np.median(seconds)) for name, seconds in times.items()}
     result = {
         "n": len(e),
         "modes": kept,
         "max_difference": float(np.abs(np.array(found) / dense[::-1][:kept] - 1).max()),
         "seconds": times,
         "memory_in_matrices": matrices,
-        "versus_lapack": best["paired"] / best["sygvd"],
-        "tridiagonal_versus_lapack": best["tridiagonal"] / best["sygvd"],
-        "elpa_versus_lapack": 2 * best["elpa on 2 ranks"] / best["sygvd"],
-        "elpa_on_one_rank_versus_lapack": best["elpa"] / best["sygvd"],
-        "elpa_efficiency": best["elpa"] / (2 * best["elpa on 2 ranks"]),
+        "versus_lapack": typical["paired"] / typical["sygvd"],
+        "tridiagonal_versus_lapack": typical["tridiagonal"] / typical["sygvd"],
+        "elpa_versus_lapack": 2 * typical["elpa on 2 ranks"] / typical["sygvd"],
+        "elpa_on_one_rank_versus_lapack": typical["elpa"] / typical["sygvd"],
+        "elpa_efficiency": typical["elpa"] / (2 * typical["elpa on 2 ranks"]),
     }
     if eigsh:
-        result["ratio"] = best["eigsh"] / best["paired"]
+        result["ratio"] = typical["eigsh"] / typical["paired"]
     if not result["max_difference"] < 1e-6:
         raise SystemExit(f"the eigenvalues differ: {result}")
     return result
@@ -132,7 +132,7 @@ def tridiagonal_step(order: int) -> dict[str, float]:
 def main() -> None:
     """Print the comparison."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--no-eigsh", action="store_true", help="it takes minutes")
     parser.add_argument("--tridiagonal", type=int, metavar="ORDER", help="run only that step")
     parser.add_argument("--step", help=argparse.SUPPRESS)

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 # Peak memory in units of one dense n x n matrix, the covariances included.
 ONE_RANK = {"paired": 3.0, "tridiagonal": 4.8, "lapack": 10.0}
-DISTRIBUTED = {"scalapack": 8.0, "elpa": 9.0, "krylovschur": 9.0}
+DISTRIBUTED = {"scalapack": 8.0, "elpa": 10.0, "krylovschur": 9.0}
 # Core-seconds per cubed map value, on the dry run's reference machine.
 COST = {
     "paired": 2.6e-10,

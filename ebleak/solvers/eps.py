@@ -35,7 +35,7 @@ def has_solver(name: str) -> bool:
 
 def _block(size: int, comm: Comm) -> int:
     """Return ScaLAPACK's block. ELPA gives wrong vectors, and no error, if a rank is dealt none."""
-    return max(1, min(64, size // (2 * comm.size)))
+    return max(1, min(32, size // (2 * comm.size)))
 
 
 def _petsc_matrix(rows: Array, name: str, comm: Comm) -> "PETSc.Mat":
@@ -45,7 +45,7 @@ def _petsc_matrix(rows: Array, name: str, comm: Comm) -> "PETSc.Mat":
 
 
 def _polish(matrices: list["PETSc.Mat"], values: Array, vectors: Array, comm: Comm) -> None:
-    """Part the purest of ELPA's vectors from each other, in place, by a first-order correction.
+    """Correct the purest of ELPA's eigenpairs to first order, in place.
 
     ELPA reduces the pencil with an explicit inverse, which leaves errors of 1e-12 where these
     eigenvalues lie 1e-9 apart. That would move sigma(r) in its sixth digit.
@@ -62,6 +62,7 @@ def _polish(matrices: list["PETSc.Mat"], values: Array, vectors: Array, comm: Co
     # This is mixing / gaps, but for pairs so close that no small correction could part them.
     own += times(mixing * gaps / (gaps**2 + 100 * mixing**2 + 1e-300), basis, comm, block)
     basis.destroy()
+    values[:count] += np.concatenate(comm.allgather(mixing.diagonal(held[comm.rank].start)))
 
 
 def _solve(
