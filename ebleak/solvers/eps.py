@@ -6,9 +6,9 @@ import numpy as np
 
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array
-from ebleak.parallel.blocks import Comm, owned_rows, transpose
+from ebleak.parallel.blocks import Comm, owned_rows, redistribute, transpose
 from ebleak.parallel.grid import GridMatrix
-from ebleak.parallel.petsc import PETSc, SLEPc, dense_matrix, scalapack_matrix, times
+from ebleak.parallel.petsc import PETSc, SLEPc, dense_matrix, own_rows, scalapack_matrix, times
 from ebleak.solvers.tridiagonal import Wanted
 
 # The method of SLEPc's `lapack` solver. Its divide and conquer counts a workspace of 5 n^2 in 32
@@ -45,7 +45,7 @@ def _petsc_matrix(rows: Array, name: str, comm: Comm) -> "PETSc.Mat":
 
 
 def _polish(matrices: list["PETSc.Mat"], values: Array, vectors: Array, comm: Comm) -> None:
-    """Correct the purest of ELPA's eigenpairs to first order, in place.
+    """Correct the purest of ELPA's eigenpairs to first order, in place. H is overwritten.
 
     ELPA reduces the pencil with an explicit inverse, which leaves errors of 1e-12 where these
     eigenvalues lie 1e-9 apart. That would move sigma(r) in its sixth digit.
@@ -54,15 +54,22 @@ def _polish(matrices: list["PETSc.Mat"], values: Array, vectors: Array, comm: Co
     count = min(int(np.sum(values > CROWDED)), held[-1].stop)
     if count < 2:
         return
-    own, block = vectors[: max(0, count - held[comm.rank].start)], _block(vectors.shape[1], comm)
-    mine = values[held[comm.rank].start :][: len(own), None]
-    residuals = times(own, matrices[0], comm, block) - mine * times(own, matrices[1], comm, block)
+    first, block = held[comm.rank].start, _block(vectors.shape[1], comm)
+    own = vectors[: max(0, count - first)]
+    mine = values[first : first + len(own), None]
+
+    # The vectors X are orthonormal under H, to far better than is needed here. So what mixes them
+    # is the part of X (H - D) X^T that is not 1 - mu on its diagonal.
     basis = scalapack_matrix(own, comm, block)
-    mixing, gaps = times(residuals, basis, comm, block, transposed=True), mine - values[:count]
+    matrices[1].axpy(-1.0, matrices[0])
+    image = basis.matMult(matrices[1])
+    overlaps = redistribute(own_rows(image.matTransposeMult(basis)), len(own), comm)
+    mixing, gaps = (1 - mine) * np.eye(len(own), count, first) - overlaps, mine - values[:count]
     # This is mixing / gaps, but for pairs so close that no small correction could part them.
     own += times(mixing * gaps / (gaps**2 + 100 * mixing**2 + 1e-300), basis, comm, block)
-    basis.destroy()
-    values[:count] += np.concatenate(comm.allgather(mixing.diagonal(held[comm.rank].start)))
+    values[:count] += np.concatenate(comm.allgather(mixing.diagonal(first)))
+    for item in (basis, image):
+        item.destroy()
 
 
 def _solve(
