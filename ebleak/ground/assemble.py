@@ -78,14 +78,15 @@ class AssembledOperator:
         columns = dense_matrix(own, self.comm)
         product = (self.matrix.transposeMatMult if transposed else self.matrix.matMult)(columns)
         columns.destroy()
-        return redistribute(transpose(own_rows(product), self.comm), len(block), self.comm)
+        rows = own_rows(product, product.getLocalSize()[0], self.comm)
+        return redistribute(transpose(rows, self.comm), len(block), self.comm)
 
     def _product(self, block: Array, *, transposed: bool) -> Array:
         """Return the PETSc matrix, or its transpose, times each of this rank's rows."""
         comm, multiply = self.comm, self._dense_product if self.dense else self._sparse_product
         result = np.empty((len(block), self.shape[1 if transposed else 0]))
         for part, _ in pools(len(block), self.shape[0], comm, most=MAPS_PER_PRODUCT):
-            result[part] = multiply(block[part], transposed=transposed)
+            result[part] = multiply(block[part], transposed=transposed)[:, : result.shape[1]]
         return result
 
     def _in_map_order(self, values: Array) -> Array:

@@ -5,6 +5,7 @@ import slepc4py
 
 from ebleak.geometry.patch import Array
 from ebleak.parallel.blocks import Comm, redistribute
+from ebleak.parallel.grid import grid_shape
 
 slepc4py.init(["ebleak", "-no_signal_handler"])
 
@@ -36,32 +37,52 @@ def equal_part(count: int, comm: Comm) -> range:
     return range(count)[height * comm.rank : height * (comm.rank + 1)]
 
 
-def scalapack_matrix(local: Array, comm: Comm, block: int) -> "PETSc.Mat":
-    """Return a matrix with these rows, dealt out over a grid of ranks in square blocks."""
-    rows = redistribute(local, len(equal_part(comm.allreduce(len(local)), comm)), comm)
-    dense = dense_matrix(rows, comm, len(equal_part(local.shape[1], comm)))
-    del rows
-    PETSc.Options()["mat_scalapack_block_sizes"] = f"{block},{block}"
+def _padded(count: int, comm: Comm) -> int:
+    """Return the least size, from `count` on, of which only the last rank has a shorter part."""
+    return max(count, -(-count // comm.size) * (comm.size - 1))
+
+
+def scalapack_matrix(local: Array, comm: Comm, block: int, diagonal: float = 0.0) -> "PETSc.Mat":
+    """Return a matrix with these rows, dealt out over a grid of ranks in square blocks.
+
+    PETSc takes only sizes that it can cut into equal parts. Others gain a few rows and columns of
+    zeros, with `diagonal` where the two meet.
+    """
+    height, width = comm.allreduce(len(local)), local.shape[1]
+    own, columns = equal_part(_padded(height, comm), comm), _padded(width, comm)
+    held = len(range(own.start, min(own.stop, height)))
+    rows = np.zeros((len(own), columns), order="F")
+    rows[:held, :width] = redistribute(local, held, comm)
+    if diagonal:
+        rows[range(held, len(own)), own[held:]] = diagonal
+    dense = dense_matrix(rows, comm, len(equal_part(columns, comm)))
+    options = PETSc.Options()
+    options["mat_scalapack_block_sizes"] = f"{block},{block}"
+    # PETSc's own choice is a single row of ranks, unless their square root divides them.
+    options["mat_scalapack_grid_height"] = grid_shape(comm.size)[0]
     matrix = dense.convert("scalapack", PETSc.Mat())
     dense.destroy()
     return matrix
 
 
-def own_rows(matrix: "PETSc.Mat") -> Array:
-    """Return this rank's rows of a dense or ScaLAPACK matrix, which is destroyed."""
+def own_rows(matrix: "PETSc.Mat", count: int, comm: Comm) -> Array:
+    """Return a dense or ScaLAPACK matrix's first rows, `count` on this rank, and destroy it."""
     dense = matrix.convert("dense", PETSc.Mat())
-    shape = (dense.getLocalSize()[0], dense.getSize()[1])
-    rows = np.array(dense.getDenseArray(), order="C") if shape[0] else np.empty(shape)
+    start, stop = dense.getOwnershipRange()
+    held = len(range(start, min(stop, comm.allreduce(count))))
+    rows = np.empty((held, dense.getSize()[1]))
+    if held:
+        rows[:] = dense.getDenseArray()[:held]
     dense.destroy()
     matrix.destroy()
-    return rows
+    return redistribute(rows, count, comm)
 
 
 def times(
     rows: Array, matrix: "PETSc.Mat", comm: Comm, block: int, *, transposed: bool = False
 ) -> Array:
-    """Return this rank's rows times a ScaLAPACK matrix with such blocks, or times its transpose."""
+    """Return this rank's rows times a `scalapack_matrix`, or its transpose, padded as that is."""
     left = scalapack_matrix(rows, comm, block)
     product = left.matTransposeMult(matrix) if transposed else left.matMult(matrix)
     left.destroy()
-    return redistribute(own_rows(product), len(rows), comm)
+    return own_rows(product, len(rows), comm)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array
-from ebleak.parallel.blocks import Comm, owned_rows, redistribute, transpose
+from ebleak.parallel.blocks import Comm, owned_rows, transpose
 from ebleak.parallel.grid import GridMatrix
 from ebleak.parallel.petsc import PETSc, SLEPc, dense_matrix, own_rows, scalapack_matrix, times
 from ebleak.solvers.tridiagonal import Wanted
@@ -38,9 +38,10 @@ def _block(size: int, comm: Comm) -> int:
     return max(1, min(32, size // (2 * comm.size)))
 
 
-def _petsc_matrix(rows: Array, name: str, comm: Comm) -> "PETSc.Mat":
+def _petsc_matrix(rows: Array, name: str, comm: Comm, padding: float = -2.0) -> "PETSc.Mat":
+    """Return the matrix for a solver. Any `padding` gives eigenvalues below all the true ones."""
     if name in ("scalapack", "elpa"):
-        return scalapack_matrix(rows, comm, _block(rows.shape[1], comm))
+        return scalapack_matrix(rows, comm, _block(rows.shape[1], comm), padding)
     return dense_matrix(rows, comm, len(rows))
 
 
@@ -63,7 +64,7 @@ def _polish(matrices: list["PETSc.Mat"], values: Array, vectors: Array, comm: Co
     basis = scalapack_matrix(own, comm, block)
     matrices[1].axpy(-1.0, matrices[0])
     image = basis.matMult(matrices[1])
-    overlaps = redistribute(own_rows(image.matTransposeMult(basis)), len(own), comm)
+    overlaps = own_rows(image.matTransposeMult(basis), len(own), comm)[:, :count]
     mixing, gaps = (1 - mine) * np.eye(len(own), count, first) - overlaps, mine - values[:count]
     # This is mixing / gaps, but for pairs so close that no small correction could part them.
     own += times(mixing * gaps / (gaps**2 + 100 * mixing**2 + 1e-300), basis, comm, block)
@@ -73,9 +74,12 @@ def _polish(matrices: list["PETSc.Mat"], values: Array, vectors: Array, comm: Co
 
 
 def _solve(
-    matrices: list["PETSc.Mat"], wanted: Wanted, name: str, comm: Comm
+    matrices: list["PETSc.Mat"], width: int, wanted: Wanted, name: str, comm: Comm
 ) -> tuple[Array, Array]:
-    """Solve a standard or a generalized problem, whose one or two matrices are destroyed."""
+    """Solve a standard or a generalized problem, whose one or two matrices are destroyed.
+
+    `width` is their order before they were padded.
+    """
     solver, kinds = SLEPc.EPS().create(comm), SLEPc.EPS.ProblemType
     solver.setType(name)
     solver.setProblemType(kinds.GHEP if len(matrices) == 2 else kinds.HEP)
@@ -113,7 +117,7 @@ def _solve(
         _polish(matrices, values, vectors, comm)
     for item in (*matrices, vector):
         item.destroy()
-    return values, vectors
+    return values[:width], np.ascontiguousarray(vectors[:, :width])
 
 
 def solve_eps(pencil: list[Array], wanted: Wanted, name: str, comm: Comm) -> tuple[Array, Array]:
@@ -125,12 +129,13 @@ def solve_eps(pencil: list[Array], wanted: Wanted, name: str, comm: Comm) -> tup
     H = L L^T: ScaLAPACK's generalized solver cannot orthogonalise our clustered eigenvectors
     across ranks, and its standard solver has no need to.
     """
+    size = pencil[0].shape[1]
     if name == "elpa":
         for option, value in ELPA_OPTIONS.items():
             os.environ.setdefault(option, value)
-        matrices = [_petsc_matrix(pencil.pop(0), name, comm) for _ in range(2)]
+        matrices = [_petsc_matrix(pencil.pop(0), name, comm, padding) for padding in (-2.0, 1.0)]
         try:
-            return _solve(matrices, wanted, name, comm)
+            return _solve(matrices, size, wanted, name, comm)
         except PETSc.Error as error:
             if "elpa_generalized_eigenvectors" not in str(error):
                 raise
@@ -143,5 +148,5 @@ def solve_eps(pencil: list[Array], wanted: Wanted, name: str, comm: Comm) -> tup
     standard /= 2
     matrices = [_petsc_matrix(standard, name, comm)]
     del standard
-    values, vectors = _solve(matrices, wanted, name, comm)
+    values, vectors = _solve(matrices, size, wanted, name, comm)
     return values, whiten.apply_transpose(vectors)

@@ -40,11 +40,11 @@ def traffic_gb(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float
             # Cases share most of their covariances.
             observed, sent = observed + (1 + repeats) * n, sent + repeats * n * away / ranks
         else:
-            sent += repeats * n * (3 * away / ranks + (4 if stage == "eigenmodes" else 1) * on_grid)
-            read += repeats * 2 * n
+            sent += repeats * n * (3 * away / ranks + (7 if stage == "eigenmodes" else 1) * on_grid)
+            read += repeats * 2.5 * n
     if config.filters.route != "petsc":
         sent += 2 * away * observed
     else:
-        sent += (on_grid if timing.is_dense(sizes, job) else away) * observed
+        sent += ((on_grid if timing.is_dense(sizes, job) else away) + 3 * away / ranks) * observed
         sent += on_grid * sizes.entries / (2 * n)
     return 8 * n * sent / 1e9, 8 * n * read / ranks / 1e9

@@ -54,6 +54,28 @@ def algebra(comm):
     print("checked")
 
 
+def small_pencils(comm):
+    """On 6 ranks, PETSc cannot cut 8, 14 or 19 rows into equal parts."""
+    import numpy as np
+    import scipy.linalg
+
+    from ebleak.parallel.blocks import gather, share
+    from ebleak.solvers.eps import solve_eps
+
+    for size in (14, 19, 24):
+        basis = np.random.default_rng(size).standard_normal((size, size)) + 4 * np.eye(size)
+        spectrum = np.append(1 - 1e-4 * np.arange(1, 9), np.linspace(0.9, -0.99, size - 8))
+        both = [(basis * spectrum) @ basis.T, basis @ basis.T]
+        expected = scipy.linalg.eigh(*both)[1].T[::-1][:10]
+        for name in ("elpa", "scalapack"):
+            pencil = [matrix[share(size, comm)] for matrix in both]
+            values, vectors = solve_eps(pencil, lambda _: 10, name, comm)
+            vectors = gather(vectors, comm)
+            assert np.allclose(values, spectrum)
+            assert comm.rank or np.allclose(vectors.T @ vectors, expected.T @ expected)
+    print("checked")
+
+
 def main(task, comm):
     limit_threads(comm)
     if task == "algebra":
@@ -64,6 +86,8 @@ def main(task, comm):
         for paired in (True, False):
             check_assembly(comm, seed=1, paired=paired, stokes=2)
         print("checked")
+    elif task == "eigen":
+        small_pencils(comm)
     elif task == "stop":
         if comm.rank == 1:
             atexit.register(lambda: os.kill(os.getpid(), signal.SIGTERM) or print("survived"))

@@ -11,7 +11,11 @@ def test_spread_arrays_equal_whole_ones_with_tiny_messages_and_idle_ranks(ranks)
 
 
 def test_a_grid_of_ranks_assembles_the_dense_formula():
-    assert mpirun(4, SCRIPT, "assembly").stdout.count("checked") == 4
+    assert mpirun(6, SCRIPT, "assembly").stdout.count("checked") == 6
+
+
+def test_slepc_takes_orders_that_the_ranks_cannot_share_equally():
+    assert mpirun(6, SCRIPT, "eigen").stdout.count("checked") == 6
 
 
 def test_a_slow_rank_outlives_the_sigterm_that_follows_a_stop():

@@ -55,7 +55,7 @@ def test_modes_equal_lapacks(problem, solver, with_b):
 
 
 @pytest.mark.parametrize(
-    ("ranks", "solvers"), [(2, "elpa,scalapack,krylovschur"), (3, "elpa,scalapack"), (6, "elpa")]
+    ("ranks", "solvers"), [(2, "elpa,scalapack,krylovschur"), (3, "elpa,scalapack")]
 )
 def test_distributed_modes_equal_lapacks(problem, tmp_path, ranks, solvers):
     both, _, values, vectors = problem
