@@ -42,13 +42,17 @@ PartitionName=all Nodes=ALL Default=YES
 STUDY = ('study.methods=["ks", "matrix"]', "bound.probes=0", "appendix={}", "output.figures=false")
 # Both ranks stop, and one is slow to leave.
 SLOW_RANK = """
-import atexit, time
+import time
 from mpi4py import MPI
 from ebleak.parallel.failure import StoppedError, whole_job
-atexit.register(time.sleep, 5 * MPI.COMM_WORLD.rank)
-with whole_job(MPI.COMM_WORLD):
-    MPI.COMM_WORLD.Barrier()
-    raise StoppedError
+rank = MPI.COMM_WORLD.rank
+try:
+    with whole_job(MPI.COMM_WORLD):
+        MPI.COMM_WORLD.Barrier()
+        raise StoppedError
+finally:
+    MPI.Finalize()
+    time.sleep(5 * rank)
 """
 
 

@@ -93,7 +93,7 @@ def dense_solve_gb(size: int) -> float:
 
 def dense_solve_seconds(size: int, ranks: int, threads: int) -> float:
     """Return the time to factorise a dense matrix, to invert its factor and to store that."""
-    return (8e-8 * size**2 + 2.8e-11 * size**3 / threads) / ranks
+    return (2e-7 * size**2 + 3.5e-11 * size**3 / threads) / ranks
 
 
 def choose_linear(

@@ -94,7 +94,7 @@ def _map_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str,
         "skies": skies * work.draw_and_observe / ranks,
     }
     if config.filters.route == "petsc":
-        sums = 5e-8 * sizes.samples + 4e-9 * sizes.coupled
+        sums = 1e-7 * sizes.samples + 8e-9 * sizes.coupled
         seconds["assembly"] = pointing + (sums + 1e-7 * sizes.fill * work.size**2) / ranks
     else:
         seconds["operator"] = pointing + 2e-7 * sizes.samples / ranks
