@@ -12,18 +12,14 @@ from ebleak.study.plan import make_plan
 NODE_CORES, NODE_GB = 128, 512
 # The config, its overrides, the nodes, and the ranks on each.
 STUDIES = {
-    "so_nside128": (
-        "large",
-        ["sky.nside=128", "spectra.ell_max=256", "filters.route=petsc"],
-        4,
-        64,
-    ),
+    "so_nside128": ("large", [], 4, 64),
     "so_nside256_templates": (
         "large",
         ["sky.nside=256", 'study.methods=["ks", "planck", "litebird"]'],
         4,
         64,
     ),
+    "paper": ("paper", ["filters.route=petsc", "matrix.solver=elpa"], 1, 64),
     "paper_nside256": (
         "paper",
         ["sky.nside=256", "instrument.sample_rate_hz=20", "appendix={}"],
@@ -47,7 +43,10 @@ def main() -> None:
             "values": sizes.values,
             "samples": sizes.samples,
             "solvers": config.solvers(sizes.values, job),
-            "gb_per_node": round(plan.first_rank_gb + (per_node - 1) * plan.other_rank_gb),
+            "route": plan.route,
+            "gb_per_node": round(plan.node_gb),
+            "fits": plan.fits,
+            "gb_sent_per_rank": round(plan.sent_gb),
             "seconds": {stage: round(seconds) for stage, seconds in plan.seconds.items()},
             "total_minutes": round(sum(plan.seconds.values()) / 60),
         }

@@ -41,7 +41,7 @@ class Plan:
     @property
     def fits(self) -> bool:
         """Whether a node has the memory."""
-        return self.node_gb <= self.job.memory_gb
+        return bool(self.node_gb <= self.job.memory_gb)
 
     def check_memory(self) -> None:
         """Raise if it does not fit."""
