@@ -128,8 +128,7 @@ class Store:
         part = share(len(batch), self.comm)
         return batch[part.start : part.stop]
 
-    def reused(self, key: Key, what: str = "") -> None:
-        """Note that a product, or `what` of it, was found stored."""
+    def _reused(self, key: Key, what: str = "") -> None:
         self.clock.seconds.setdefault(key.stage, 0.0)
         log.info("%s%s: reused%s", key.stage, f" ({key.label})" if key.label else "", what)
 
@@ -144,7 +143,7 @@ class Store:
         path = self.folder / f"{key}.h5"
         stored = from_root(lambda: _sound(path), self.comm)
         if stored is not None:
-            self.reused(key)
+            self._reused(key)
             return stored
         warn_of_damage(path)
         self.stop.check()
@@ -209,7 +208,7 @@ class Store:
         spans = self._stored_spans(key, count)
         rows, stored = Rows(self.folder, key, spans), sum(map(len, spans))
         if spans:
-            self.reused(key, f" {stored} of {count} realisations")
+            self._reused(key, f" {stored} of {count} realisations")
         if stored == count:
             return rows
         starts, stops = [0, *(s.stop for s in spans)], [*(s.start for s in spans), count]
@@ -254,7 +253,7 @@ class Store:
             rows = rows_of(index)
             damaged = self._damaged(rows)
             if not damaged:
-                self.reused(key)
+                self._reused(key)
                 return rows, index
             on_root(path.unlink, self.comm)
 

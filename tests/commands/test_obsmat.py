@@ -76,7 +76,9 @@ def test_saved_observations_give_filterbins_matrix(saved, tmp_path):
 
 def test_two_ranks_give_the_same_matrix_in_parts(saved, tmp_path):
     options = ["--parts", "--set", "weights.IAU=True", "--out", tmp_path / "parts"]
-    mpirun(2, "-m", "ebleak", "obsmat", saved[0], *FILTERS, *options)
+    run("obsmat", next(saved[0].rglob("*.h5")), *FILTERS, *options)
+    extended = mpirun(2, "-m", "ebleak", "obsmat", saved[0], *FILTERS, *options)
+    assert "reused 1 of 2 pieces" in extended.stdout
     run("obsmat", tmp_path / "parts", "--out", tmp_path / "m.npz")
     flip = scipy.sparse.diags(np.repeat([1.0, 1.0, -1.0], 12 * 32**2))
     assert_same_matrix(tmp_path / "m.npz", flip @ saved[1] @ flip)
