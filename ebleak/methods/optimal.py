@@ -130,8 +130,8 @@ class Optimal(Method):
 
     def _dense(self) -> DenseSolver:
         from ebleak.methods.algebra.covariance import observed_covariance, symmetric_part
-        from ebleak.methods.algebra.dense import DenseSolver, add_to_diagonal
-        from ebleak.parallel.blocks import chunks, share
+        from ebleak.methods.algebra.dense import DenseSolver
+        from ebleak.parallel.blocks import add_to_diagonal, chunks, share
         from ebleak.runs.keys import digest
         from ebleak.sky.covariance import SkyCovariance
 

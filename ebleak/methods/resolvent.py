@@ -123,8 +123,8 @@ class Resolvent(Method):
         import numpy as np
 
         from ebleak.methods.algebra.covariance import tapered_covariance
-        from ebleak.methods.algebra.dense import DenseSolver, add_to_diagonal
-        from ebleak.parallel.blocks import share
+        from ebleak.methods.algebra.dense import DenseSolver
+        from ebleak.parallel.blocks import add_to_diagonal, share
 
         survey, regulariser = self.survey, self.settings.regulariser
         size, comm, taper = survey.patch.size, survey.store.comm, survey.window

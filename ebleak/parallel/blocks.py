@@ -34,6 +34,11 @@ def chunks(count: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
 
+def add_to_diagonal(rows: Array, first: int, value: float) -> None:
+    """Add to the diagonal of a matrix, of which these are the rows from `first` on."""
+    np.einsum("ii->i", rows[:, first : first + len(rows)])[:] += value
+
+
 def _messages(array: Array) -> Iterator[Array]:
     flat = array.reshape(-1)
     return (flat[part] for part in chunks(flat.size, MESSAGE_BYTES // array.itemsize))

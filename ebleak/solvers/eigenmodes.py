@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array, as_complex, quarter_turn
-from ebleak.parallel.blocks import Comm, chunks, gather, owned_rows, share, total
+from ebleak.parallel.blocks import Comm, add_to_diagonal, chunks, gather, owned_rows, share, total
 from ebleak.parallel.cores import on_root
 from ebleak.solvers.choice import DISTRIBUTED
 from ebleak.solvers.direct import PROBES, solve_paired, solve_real
@@ -78,7 +78,7 @@ def _real_pencil(covariances: Covariances, shift: float, first: int) -> tuple[Ar
     covariances.e = covariances.b = np.empty(0)
     for part in chunks(len(e_rows), 256):
         b_rows[part], e_rows[part] = b_rows[part] - e_rows[part], b_rows[part] + e_rows[part]
-    np.einsum("ii->i", e_rows[:, first : first + len(e_rows)])[:] += 2 * shift
+    add_to_diagonal(e_rows, first, 2 * shift)
     return b_rows, e_rows
 
 
@@ -89,7 +89,7 @@ def _complex_pencil(covariances: Covariances, shift: float, first: int) -> tuple
     symmetric, hermitian = -1j * rows[1::2], -1j * rows[1::2]
     symmetric -= rows[0::2]
     hermitian += rows[0::2]
-    np.einsum("ii->i", hermitian[:, first // 2 : first // 2 + len(hermitian)])[:] += 2 * shift
+    add_to_diagonal(hermitian, first // 2, 2 * shift)
     return symmetric, hermitian
 
 

@@ -14,11 +14,6 @@ from ebleak.runs.keys import Key
 from ebleak.runs.store import Scratch, Store
 
 
-def add_to_diagonal(rows: Array, first: int, value: float) -> None:
-    """Add to the diagonal of a matrix, of which these are the rows from `first` on."""
-    np.einsum("ii->i", rows[:, first : first + len(rows)])[:] += value
-
-
 class DenseSolver:
     """Solves A x = b by the inverse of A's Cholesky factor, kept under `key`. Collective.
 
