@@ -9,7 +9,6 @@ from mpi4py import MPI
 from ebleak.analysis.export import export_matrix
 from ebleak.analysis.filterbin import FilterBinModel
 from ebleak.formats.outputs import check_output
-from ebleak.ground.stream import empty_sums
 from ebleak.ground.sums import Sums
 from ebleak.ground.toolkit import toast
 from ebleak.parallel.cores import on_every_rank
@@ -49,7 +48,7 @@ class WriteObservationMatrix(toast.ops.Operator):
 
         group = data.comm.comm_group or MPI.COMM_SELF
         model = on_every_rank(start, group)
-        return model, empty_sums(model.layout, group)
+        return model, Sums(model.layout, group)
 
     def _exec(self, data: toast.Data, detectors: Sequence[str] | None = None, **_: Any) -> None:
         model, sums = self._taken(data)
@@ -59,7 +58,7 @@ class WriteObservationMatrix(toast.ops.Operator):
     def _finalize(self, data: toast.Data, **_: Any) -> None:
         model, of_group = self._taken(data)
         comm = data.comm.comm_world or MPI.COMM_SELF
-        sums = empty_sums(model.layout, comm)
+        sums = Sums(model.layout, comm)
         sums.add_sums(of_group)
         export_matrix(
             Path(self.path),

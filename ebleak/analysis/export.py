@@ -9,7 +9,7 @@ import numpy as np
 
 from ebleak.formats.obsmat import write_obsmat
 from ebleak.formats.parts import Layout
-from ebleak.ground.filters import ROWS_PER_SEGMENT
+from ebleak.ground.filters.basis import ROWS_PER_SEGMENT
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.rows import matrix_rows
 from ebleak.ground.sums import Sums
@@ -43,7 +43,7 @@ def export_matrix(
     """Write R from its sums, or from those of I and those of Q and U. Collective."""
     comm, blocks = parts[0].comm, []
     for sums in parts:
-        own = matrix_rows(sums, rcond=layout.rcond)
+        own = matrix_rows(sums)
         entries = comm.allreduce(own.rows.nnz) * (2 if own.paired else 1)
         on_root(partial(check_file_memory, entries, layout.nside), comm)
         blocks.append(own.whole(comm))

@@ -8,38 +8,53 @@ import healpy as hp
 import numpy as np
 
 from ebleak.analysis.export import check_scan_memory
+from ebleak.analysis.filterbin_templates import SharedTemplates, SkyTemplates, needs
 from ebleak.errors import EbleakError
 from ebleak.formats.outputs import record
 from ebleak.formats.parts import Layout
 from ebleak.geometry.patch import Array
-from ebleak.ground.filters import SINGULAR, filter_basis
+from ebleak.ground.filters.basis import SINGULAR, joint_fit
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.toolkit import toast
 from ebleak.limits import check_nside
 from ebleak.parallel.blocks import Comm
 
-# FilterBin's traits that the factored matrix has no term for, when they are set.
-UNSUPPORTED = (
-    "hwp_filter_order",
-    "ground_filter_bin_width",
-    "split_ground_template",
-    "ground_template_expansion_order",
-    "ground_template_time_step",
-    "deproject_map",
-    "precomputed_templates",
-    "filter_config_file",
-    "maskfile",
-    "noiseweight_obs_matrix",
-)
+# FilterBin's traits that the matrix follows, or that `_check_filterbin` looks at.
+FOLLOWED = (
+    "azimuth", "binning", "deproject_map", "deproject_nnz", "deproject_pattern", "det_flag_mask",
+    "det_flags", "det_mask", "ground_filter_bin_width", "ground_filter_order",
+    "ground_template_expansion_order", "ground_template_time_step", "hwp_angle", "hwp_filter_order",
+    "leftright_interval", "maskfile", "poly_filter_order", "poly_filter_view",
+    "poly_filter_view_crop_end", "poly_filter_view_crop_start", "rcond_threshold",
+    "rightleft_interval", "shared_flag_mask", "shared_flags", "split_ground_template",
+    "template_rcond_limit", "times",
+)  # fmt: skip
+# Those that cannot change it. Any that is in neither list must be at its default.
+HARMLESS = (
+    "API", "amplitude_dir", "cache_dir", "det_data", "enabled", "filter_detector_mask",
+    "filter_flag_mask", "keep_final_products", "kernel_implementation", "mc_index", "mc_mode",
+    "n_save_templates", "name", "output_dir", "precomputed_template_view", "report_memory",
+    "reset_pix_dist", "timing", "timing_total", "write_binmap", "write_cov", "write_hdf5",
+    "write_hdf5_serial", "write_hits", "write_invcov", "write_map", "write_noiseweighted_binmap",
+    "write_noiseweighted_map", "write_obs_matrix", "write_rcond",
+)  # fmt: skip
 
 
 def refusal(names: Sequence[str]) -> EbleakError:
     """Return the error for settings that cannot be represented."""
     return EbleakError(
-        f"ebleak cannot represent FilterBin's {', '.join(names)}: it knows subscan polynomials and "
-        "one Legendre ground template a scan. Turn that off, use FilterBin's write_obs_matrix, or "
-        "clean with --observed-template, which needs no matrix."
+        f"ebleak cannot represent FilterBin's {', '.join(names)}. Leave that at its default, and "
+        "take the matrix as a model for `ebleak refine`. Or use FilterBin's write_obs_matrix."
     )
+
+
+def _changed(operator: toast.ops.Operator) -> dict[str, object]:
+    """Return the traits of an operator that are not at their defaults."""
+    return {
+        name: getattr(operator, name)
+        for name, trait in operator.traits().items()
+        if str(getattr(operator, name)) != str(trait.default())
+    }
 
 
 def _check_filterbin(filterbin: toast.ops.FilterBin) -> None:
@@ -48,10 +63,8 @@ def _check_filterbin(filterbin: toast.ops.FilterBin) -> None:
     if binning is None or binning.pixel_pointing is None or binning.stokes_weights is None:
         raise EbleakError("give a FilterBin whose binning has pixel_pointing and stokes_weights.")
     pixels, weights = binning.pixel_pointing, binning.stokes_weights
-    values = {name: getattr(filterbin, name) for name in UNSUPPORTED}
-    faults = {name: isinstance(value, u.Quantity) or bool(value) for name, value in values.items()}
+    faults = {name: name not in FOLLOWED + HARMLESS for name in _changed(filterbin)}
     faults |= {
-        "nskip": filterbin.nskip != 1,
         "template_rcond_limit": filterbin.template_rcond_limit < SINGULAR,
         "shared_flags = None": filterbin.shared_flags is None,
         "det_flags = None": filterbin.det_flags is None,
@@ -65,25 +78,14 @@ def _check_filterbin(filterbin: toast.ops.FilterBin) -> None:
     if any(faults.values()):
         raise refusal([name for name, fault in faults.items() if fault])
     check_nside(pixels.nside, "the observation matrix")
-    if min(filterbin.poly_filter_order or 0, filterbin.ground_filter_order or 0) < 0:
+    orders = ("poly_filter", "ground_filter", "hwp_filter", "ground_template_expansion")
+    if min(getattr(filterbin, f"{name}_order") or 0 for name in orders) < 0:
         raise EbleakError("a filter's order is negative. Give None to turn the filter off.")
-
-
-def _azimuth_phase(observation: toast.Observation, filterbin: toast.ops.FilterBin) -> Array:
-    if filterbin.ground_filter_order is None:
-        return np.zeros(observation.n_local_samples)
-    low, high = (observation[f"scan_{end}_az"].to_value(u.rad) for end in ("min", "max"))
-    return 2 * (np.unwrap(observation.shared[filterbin.azimuth].data) - low) / (high - low) - 1
-
-
-def _subscans(observation: toast.Observation, filterbin: toast.ops.FilterBin) -> Array:
-    if filterbin.poly_filter_order is None:
-        return np.empty((0, 2), int)
-    rate = observation.telescope.focalplane.sample_rate.to_value(u.Hz)
-    start = int(filterbin.poly_filter_view_crop_start * rate)
-    end = int(filterbin.poly_filter_view_crop_end * rate)
-    views = observation.intervals[filterbin.poly_filter_view]
-    return np.array([(view.first + start, max(view.last - end, 0)) for view in views], dtype=int)
+    width, step = filterbin.ground_filter_bin_width, filterbin.ground_template_time_step
+    if width is not None and not (width.unit.is_equivalent(u.deg) and 0 < width.value < np.inf):
+        raise EbleakError(f"ground_filter_bin_width is {width}. Give an angle, such as 0.5deg.")
+    if step is not None and step <= 0:
+        raise EbleakError(f"ground_template_time_step is {step}. Give 1 second or more, or None.")
 
 
 def _check_contents(observation: toast.Observation, filterbin: toast.ops.FilterBin) -> None:
@@ -98,12 +100,10 @@ def _check_contents(observation: toast.Observation, filterbin: toast.ops.FilterB
             "pointing.boresight",
         ),
     ]
-    if filterbin.poly_filter_order is not None and filterbin.poly_filter_view is not None:
-        view = filterbin.poly_filter_view
-        needed.append((observation.intervals, view, "filterbin.poly_filter_view"))
-    if filterbin.ground_filter_order is not None:
-        needed.append((observation.shared, filterbin.azimuth, "filterbin.azimuth"))
-        needed += [(observation, f"scan_{end}_az", "the ground filter") for end in ("min", "max")]
+    needed += [
+        (getattr(observation, holder) if holder else observation, key, setting)
+        for holder, key, setting in needs(filterbin)
+    ]
     for holder, key, setting in needed:
         if key not in holder:
             raise EbleakError(
@@ -117,64 +117,63 @@ def _check_contents(observation: toast.Observation, filterbin: toast.ops.FilterB
         )
 
 
-def _detector_scans(
-    data: toast.Data, filterbin: toast.ops.FilterBin, detectors: Sequence[str] | None = None
+def _pointing(
+    data: toast.Data, binning: toast.ops.BinMap, name: str, good: Array
+) -> tuple[Array, Array]:
+    """Return a detector's RING pixels and Stokes weights, in the one observation of `data`."""
+    (observation,), pixels, weights = data.obs, binning.pixel_pointing, binning.stokes_weights
+    for operator in (pixels, weights):
+        operator.apply(data, detectors=[name])
+    hit = np.array(observation.detdata[pixels.pixels][name], dtype=np.int64)
+    if np.any(hit[good] < 0):
+        raise EbleakError(
+            f"the detector {name} of {observation.name} has unflagged samples with no pointing. "
+            "Flag them."
+        )
+    hit = np.maximum(hit, 0)
+    hit = hp.nest2ring(pixels.nside, hit) if pixels.nest else hit
+    return hit.astype(np.int32), np.array(observation.detdata[weights.weights][name], float)[None]
+
+
+def _observation_scans(
+    data: toast.Data, filterbin: toast.ops.FilterBin, sky: SkyTemplates, names: Sequence[str]
 ) -> Iterator[DetectorScan]:
-    """Yield this rank's detector-scans as FilterBin would filter, flag and weight them."""
-    binning = filterbin.binning
-    pixels, weights = binning.pixel_pointing, binning.stokes_weights
-    for observation in data.obs:
-        _check_contents(observation, filterbin)
-        names = observation.select_local_detectors(detectors, flagmask=filterbin.det_mask)
-        if names != observation.select_local_detectors(detectors, flagmask=binning.det_mask):
-            raise refusal(["det_mask, which keeps other detectors than binning.det_mask"])
-        shared = observation.shared[filterbin.shared_flags].data
-        phase, subscans = _azimuth_phase(observation, filterbin), _subscans(observation, filterbin)
-        alone, present = data.select(obs_uid=observation.uid), set(observation.detdata.keys())
-        for name in names:
-            own = observation.detdata[filterbin.det_flags][name]
-            fitted, binned = (
-                (shared & masks.shared_flag_mask == 0, own & masks.det_flag_mask == 0)
-                for masks in (filterbin, binning)
+    """Yield the detectors of one observation as FilterBin would filter, flag and weight them."""
+    (observation,), binning = data.obs, filterbin.binning
+    shared = observation.shared[filterbin.shared_flags].data
+    templates = SharedTemplates(observation, filterbin, shared & filterbin.shared_flag_mask == 0)
+    (polynomials, covered), spanning = templates.polynomials(), templates.spanning()
+    for name in names:
+        own = observation.detdata[filterbin.det_flags][name]
+        fitted, binned = (
+            covered & (shared & masks.shared_flag_mask == 0) & (own & masks.det_flag_mask == 0)
+            for masks in (filterbin, binning)
+        )
+        if np.any(fitted & ~binned):
+            raise refusal(
+                ["shared_flag_mask or det_flag_mask, which fits samples that it does not map"]
             )
-            if np.any((fitted[0] & fitted[1]) != (binned[0] & binned[1])):
-                raise refusal(["shared_flag_mask or det_flag_mask, which is not the binning's"])
-            basis = filter_basis(
-                azimuth_phase=phase,
-                subscans=subscans,
-                shared_good=fitted[0],
-                detector_good=fitted[1],
-                poly_order=filterbin.poly_filter_order,
-                ground_order=filterbin.ground_filter_order,
+        weight = observation[binning.noise_model].detector_weight(name).to_value(u.K**-2)
+        if not fitted.any() or weight == 0:
+            continue
+        if not 0 < weight < np.inf:
+            raise EbleakError(
+                f"the detector {name} of {observation.name} has a weight that is negative or "
+                "infinite. Flag it."
             )
-            weight = observation[binning.noise_model].detector_weight(name).to_value(u.K**-2)
-            if not basis.good.any() or weight == 0:
-                continue
-            for operator in (pixels, weights):
-                operator.apply(alone, detectors=[name])
-            hit = np.array(observation.detdata[pixels.pixels][name], dtype=np.int64)
-            if np.any(hit[basis.good] < 0) or not 0 < weight < np.inf:
-                raise EbleakError(
-                    f"the detector {name} of {observation.name} has unflagged samples with no "
-                    "pointing, or a weight that is negative or infinite. Flag it."
-                )
-            hit = np.maximum(hit, 0)
-            hit = hp.nest2ring(pixels.nside, hit) if pixels.nest else hit
-            streams = np.array(observation.detdata[weights.weights][name], dtype=float)[None]
-            yield DetectorScan(hit.astype(np.int32), streams, basis, weight)
-        for key in set(observation.detdata.keys()) - present:
-            del observation.detdata[key]
+        pixels, weights = _pointing(data, binning, name, binned)
+        fitted &= sky.unmasked(pixels)
+        fit = joint_fit(polynomials, spanning, fitted, sky.of_detector(name, pixels))
+        yield DetectorScan(pixels, weights, fit.applied_to(binned), weight)
 
 
 def _settings(operator: toast.ops.Operator) -> dict[str, object]:
-    """Return the traits of an operator, and of those inside it, that are not at their defaults."""
-    changed = {}
-    for name, trait in operator.traits().items():
-        value = getattr(operator, name)
-        if isinstance(value, toast.ops.Operator):
-            changed[name] = _settings(value)
-        elif name != "name" and str(value) != str(trait.default()):
-            changed[name] = value
+    """Return the changed traits of an operator, and of those inside it."""
+    changed = {
+        name: _settings(value) if isinstance(value, toast.ops.Operator) else value
+        for name, value in _changed(operator).items()
+        if name != "name"
+    }
     return {"class": type(operator).__name__, **changed}
 
 
@@ -183,14 +182,20 @@ class FilterBinModel:
 
     def __init__(self, filterbin: toast.ops.FilterBin) -> None:
         _check_filterbin(filterbin)
-        self._filterbin = filterbin
-        pixels, weights = filterbin.binning.pixel_pointing, filterbin.binning.stokes_weights
+        self._filterbin, self._sky, binning = filterbin, SkyTemplates(filterbin), filterbin.binning
+        self._sky.check()
+        pixels, weights = binning.pixel_pointing, binning.stokes_weights
+        masked = filterbin.maskfile is not None or any(
+            getattr(filterbin, mask) & ~getattr(binning, mask)
+            for mask in ("shared_flag_mask", "det_flag_mask")
+        )
         self.layout = Layout(
             pixels.nside,
             stokes=len(weights.mode),
             order="NESTED" if pixels.nest else "RING",
             convention="IAU" if getattr(weights, "IAU", False) else "COSMO",
             rcond=filterbin.rcond_threshold,
+            symmetric=not masked,
         )
         self._observations: set[str] = set()
 
@@ -201,11 +206,24 @@ class FilterBinModel:
         filterbin = self._filterbin
         samples = max((item.n_local_samples for item in data.obs), default=0)
         check_scan_memory(samples, filterbin.poly_filter_order, filterbin.ground_filter_order)
-        yield from _detector_scans(data, filterbin, detectors)
-        self._observations.update(observation.name for observation in data.obs)
+        for observation in data.obs:
+            _check_contents(observation, filterbin)
+            names, binned = (
+                observation.select_local_detectors(detectors, flagmask=operator.det_mask)
+                for operator in (filterbin, filterbin.binning)
+            )
+            if names != binned:
+                raise refusal(["det_mask, which keeps other detectors than binning.det_mask"])
+            alone, present = data.select(obs_uid=observation.uid), set(observation.detdata.keys())
+            yield from _observation_scans(alone, filterbin, self._sky, names)
+            for key in set(observation.detdata.keys()) - present:
+                del observation.detdata[key]
+            self._observations.add(observation.name)
 
     def record(self, comm: Comm, inputs: Sequence[Path] = ()) -> str:
         """Return a record of the settings, the observations so far and any `inputs`. Collective."""
         names = sorted(set().union(*comm.allgather(self._observations)))
         settings = {"filterbin": _settings(self._filterbin), "observations": names}
-        return comm.bcast(record(settings, inputs if comm.rank == 0 else ()))
+        maps = (self._filterbin.deproject_map, self._filterbin.maskfile)
+        files = [*inputs, *(Path(name) for name in maps if name)]
+        return comm.bcast(record(settings, files if comm.rank == 0 else ()))

@@ -31,15 +31,16 @@ def is_in_parts(path: Path, order: str | None, convention: str | None) -> bool:
 def read_parts(folder: Path, comm: "Comm") -> tuple["MatrixRows", str]:
     """Return this rank's rows of Q and U, in COSMO, and the folder's digest. Collective."""
     from ebleak.ground.rows import matrix_rows
-    from ebleak.ground.stream import add_stored, empty_sums
+    from ebleak.ground.stream import add_stored
+    from ebleak.ground.sums import Sums
     from ebleak.parallel.cores import from_root
 
     index = from_root(lambda: read_finished_index(folder), comm)
-    sums = empty_sums(index.layout, comm)
+    sums = Sums(index.layout, comm)
     size = from_root(lambda: sum(path.stat().st_size for path in folder.glob("tiles.*")), comm)
     sums.require(size / comm.size)
     add_stored(sums, folder, index)
-    own = matrix_rows(sums, rcond=index.layout.rcond)
+    own = matrix_rows(sums)
     if own.stokes == 3:
         rows = own.rows[np.arange(own.rows.shape[0]) % 3 > 0]
         of_intensity = rows.indices % 3 == 0

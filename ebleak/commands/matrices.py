@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 
@@ -20,9 +20,10 @@ from ebleak.commands.sources import (
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import make_folder
 from ebleak.formats.outputs import check_output, record
-from ebleak.formats.parts import Layout, own_files, read_finished_index
+from ebleak.formats.parts import own_files, read_finished_index
 from ebleak.ground.operator import DetectorScan
-from ebleak.ground.stream import Checkpoints, Work, add_stored, empty_sums, stream_season
+from ebleak.ground.stream import Checkpoints, Work, add_stored, stream_season
+from ebleak.ground.sums import Sums
 from ebleak.parallel.blocks import Comm
 from ebleak.parallel.cores import from_root, on_root
 from ebleak.parallel.failure import StopRequest
@@ -84,9 +85,8 @@ def _stream(arguments: argparse.Namespace, source: Source, comm: Comm, stop: Sto
     if layout.paired:  # A study has no stream of I. TOAST wants one, and it is filtered alike.
         same = {name: partial(_intensities, piece) for name, piece in work.items()}
         with clock.stage("assembly", "I") as progress:
-            parts.insert(
-                0, stream_season(same, Layout(layout.nside, stokes=1), comm, progress=progress)
-            )
+            of_i = replace(layout, stokes=1, paired=False)
+            parts.insert(0, stream_season(same, of_i, comm, progress=progress))
     export_matrix(
         arguments.out,
         parts,
@@ -130,7 +130,7 @@ def _coadd(arguments: argparse.Namespace, comm: Comm, stop: StopRequest) -> None
         if arguments.parts
         else contextlib.nullcontext()
     ):
-        sums = empty_sums(layout, comm)
+        sums = Sums(layout, comm)
         for folder, index in zip(folders, indices, strict=True):
             add_stored(sums, folder, index)
             sums.require(sums.tiles.values.nbytes)

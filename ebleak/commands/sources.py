@@ -14,16 +14,17 @@ import h5py
 from ebleak.analysis.export import check_file_memory, check_scan_memory
 from ebleak.commands.options import refuse_unused
 from ebleak.config.checks import check_schedule
-from ebleak.config.schema import Subset
+from ebleak.config.schema import Config, Subset
 from ebleak.errors import EbleakError
 from ebleak.formats.outputs import record
 from ebleak.formats.parts import Layout
+from ebleak.ground.checks import check_ground
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.stream import Work
 from ebleak.limits import check_nside
 from ebleak.methods.config import parse_config
 from ebleak.parallel.blocks import Comm
-from ebleak.parallel.cores import from_root
+from ebleak.parallel.cores import from_root, on_root
 from ebleak.text import read_text
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -53,11 +54,23 @@ def _chosen_scans(text: str | None, count: int) -> slice:
     )
 
 
+def _recorded(config: Config) -> dict[str, Any]:
+    """Return the settings of the matrix. A folder is resumed only if its record is the same."""
+    sections = {"sky", "site", "patches", "schedule", "instrument", "filters"}
+    settings = config.model_dump(include=sections)
+    # Folders that were begun before these keys existed lack them.
+    for section, key in (("filters", "chain"), ("instrument", "file")):
+        if not settings[section][key]:
+            del settings[section][key]
+    return settings
+
+
 def from_config(arguments: argparse.Namespace, comm: Comm) -> Source:
     refuse_unused(arguments, OF_OBSERVATIONS, "on a config, whose settings --set changes")
     path = arguments.sources[0]
     config = from_root(lambda: parse_config(read_text(path, "config"), path, arguments.set), comm)
     check_schedule(config)
+    on_root(lambda: check_ground(config), comm)
     if config.filters.common_mode:
         raise EbleakError(
             "a common-mode filter makes the observation matrix dense, so it is not written. Set "
@@ -75,19 +88,19 @@ def from_config(arguments: argparse.Namespace, comm: Comm) -> Source:
     check_scan_memory(sizes.longest, *filter_orders(config.filters))
     if not arguments.parts:
         check_file_memory(sizes.fill * sizes.values**2, nside)
-    sections = {"sky", "site", "patches", "schedule", "instrument", "filters"}
-    settings = {"command": "obsmat", **config.model_dump(include=sections)}
+    settings = {"command": "obsmat", **_recorded(config)}
     if arguments.scans:
         settings["scans"] = arguments.scans
-    work = Season(schedule, config.instrument, config.filters, nside).work(Subset())
-    files = [path, Path(config.schedule.file)]
-    return Source(work, Layout(nside, paired=True), partial(record, settings), files)
+    season = Season(schedule, config.instrument, config.filters, nside)
+    files = [path, Path(config.schedule.file), Path(config.instrument.file)]
+    return Source(season.work(Subset()), season.layout, partial(record, settings), files)
 
 
 def _set_trait(operators: dict[str, Any], assignment: str) -> None:
+    from astropy.units import Quantity
     from traitlets import TraitError
 
-    from ebleak.analysis.filterbin import UNSUPPORTED, refusal
+    from ebleak.ground.toolkit import toast
 
     key, _, text = (part.strip() for part in assignment.partition("="))
     section, _, name = key.partition(".")
@@ -100,9 +113,9 @@ def _set_trait(operators: dict[str, Any], assignment: str) -> None:
         value = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")
     except tomllib.TOMLDecodeError:
         value = {"value": None if text == "None" else text}
-    if section == "filterbin" and name in UNSUPPORTED and value["value"]:
-        raise refusal([name])
     try:
+        if isinstance(operators[section].traits()[name], toast.traits.Quantity) and text != "None":
+            value = {"value": Quantity(text)}
         setattr(operators[section], name, value["value"])
     except (TraitError, TypeError, ValueError, RuntimeError) as error:
         raise EbleakError(f"TOAST refuses --set {assignment}: {error}") from None

@@ -93,7 +93,8 @@ def _check_apodisation(config: Config) -> None:
     """The exact check follows the scan. This one knows only a bound on the patch's depth."""
     diagonals = sum(math.hypot(*_extent_deg(box)) for box in config.patches.values())
     reach = (config.instrument.width_deg + diagonals) / 2
-    if not config.schedule.file and config.spectra.apodisation_deg > 2 * reach:
+    from_file = config.schedule.file or config.instrument.file
+    if not from_file and config.spectra.apodisation_deg > 2 * reach:
         raise EbleakError(
             f"spectra.apodisation_deg = {config.spectra.apodisation_deg:g} erases the mask, no "
             f"point of which is {reach:.0f} degrees from its edge. Use a smaller apodisation or "
@@ -150,6 +151,14 @@ def _check_extras(config: Config) -> None:
         raise EbleakError("atmosphere.height_m should be 2 to 200 times atmosphere.cell_m.")
 
 
+def _check_model(config: Config) -> None:
+    few, count = config.model.transfer_passes, config.simulations.transfer
+    if few == 1 or few > count:
+        raise EbleakError(
+            f"model.transfer_passes is {few}. Give 0, or from 2 to simulations.transfer = {count}."
+        )
+
+
 def _check_common_mode(config: Config) -> None:
     if not config.filters.common_mode:
         return
@@ -157,11 +166,6 @@ def _check_common_mode(config: Config) -> None:
         raise EbleakError(
             "filters.common_mode makes R dense, so it is not assembled. Set filters.route = "
             '"factors".'
-        )
-    if config.instrument.pixels <= config.subset.pixel_step:
-        raise EbleakError(
-            "filters.common_mode removes all the data of a lone pixel. Raise instrument.pixels, or "
-            "lower subset.pixel_step."
         )
 
 
@@ -172,4 +176,5 @@ def check_consistency(config: Config) -> None:
     _check_apodisation(config)
     _check_bins(config)
     _check_extras(config)
+    _check_model(config)
     _check_common_mode(config)

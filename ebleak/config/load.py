@@ -98,7 +98,7 @@ def override(model: type[BaseModel], settings: dict[str, Any], assignment: str) 
 def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
     """Make relative paths absolute. In a pattern, the folder's own name is no wildcard."""
     satellites, base = settings.get("satellites"), str(folder.absolute())
-    places = [(settings.get("schedule"), "file", base)]
+    places = [(settings.get(section), "file", base) for section in ("schedule", "instrument")]
     if isinstance(satellites, dict):
         places += [(table, "noise_maps", glob.escape(base)) for table in satellites.values()]
     for table, key, start in places:

@@ -14,6 +14,8 @@ F_MIN_HZ = 1e-3
 
 # Names become keys of summary.json and of stored products.
 Name = Annotated[str, StringConstraints(pattern=r"^[A-Za-z][A-Za-z0-9_-]{0,39}$")]
+# Filters in sequence. `ground/filters/table.py` checks each against the settings of its kind.
+Steps = list[dict[str, Any]]
 
 
 class Section(BaseModel):
@@ -135,8 +137,13 @@ class Schedule(Section):
 
 
 class Instrument(Section):
-    """A hexagonal focal plane. Each pixel gives two demodulated streams, Q and U in its frame."""
+    """The focal plane. Each pixel gives two demodulated streams, Q and U in its frame."""
 
+    file: str = Field(
+        "",
+        description="A focal plane that TOAST saved as HDF5, relative to the config. Each line of "
+        "sight in it is a pixel. It replaces the hexagon of `pixels` and `width_deg`.",
+    )
     pixels: int = Field(19, ge=1, le=9919, description="A hexagonal number: 1, 7, 19, 37, ...")
     width_deg: float = Field(12.3, gt=0, le=60, description="From corner to corner.")
     sample_rate_hz: float = Field(10.0, ge=0.1, le=1000, description="After demodulation.")
@@ -153,13 +160,17 @@ class Instrument(Section):
 
 
 class Filters(Section):
-    """The timestream filters, fitted jointly for each stream and scan."""
+    """The true timestream filters: one joint fit for each stream and scan, or a chain."""
 
     poly_order: int = Field(
         1, ge=-1, description="The order of the polynomial in each subscan; -1 for none."
     )
     ground_order: int = Field(
         10, ge=-1, description="The order of the Legendre template in azimuth; -1 for none."
+    )
+    chain: Steps = Field(
+        [],
+        description="[Filters](#the-filters) that act in this order, in place of that fit.",
     )
     common_mode: bool = Field(
         False,
@@ -293,6 +304,31 @@ class Subset(Section):
     pixel_step: int = Field(1, ge=1, description="The same, for the focal plane's pixels.")
 
 
+class Model(Section):
+    """The analysis's own idea of the filters, and how it makes up for being wrong.
+
+    Its observation matrix is that of these filters on the data of `[subset]`.
+    """
+
+    chain: Steps = Field(
+        [], description="As `filters.chain`. If there is none, the model has the true filters."
+    )
+    passes: int = Field(
+        0,
+        ge=0,
+        le=100,
+        description="How many times each map's own E modes go through the true filters, to "
+        "[correct it](passes.md) for the methods that purify with the matrix.",
+    )
+    transfer_passes: int = Field(
+        0,
+        ge=0,
+        le=65535,
+        description="If not 0, only this many B-only skies go through the true filters. They then "
+        "calibrate a transfer function that comes from the model.",
+    )
+
+
 class Spectra(Section):
     """Band powers."""
 
@@ -397,6 +433,7 @@ class Config(Section):
     mismatch: Mismatch = Mismatch()
     foregrounds: Foregrounds = Foregrounds()
     subset: Subset = Subset()
+    model: Model = Model()
     spectra: Spectra = Spectra()
     appendix: Appendix = Appendix()
     output: Output = Output()
@@ -409,6 +446,13 @@ class Config(Section):
             for name, preset in PRESETS.items()
         }
         return presets | self.satellites
+
+    @property
+    def model_filters(self) -> Filters:
+        """The filters of the analysis's observation matrix."""
+        if not self.model.chain:
+            return self.filters
+        return Filters(chain=self.model.chain, route=self.filters.route)
 
     @property
     def edges(self) -> list[int]:

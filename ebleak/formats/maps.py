@@ -272,6 +272,14 @@ def load_mask(path: Path) -> tuple[Array, str | None]:
     return values[0].copy(), frame
 
 
+def load_columns(path: Path, what: str) -> Array:
+    """Return every column of a HEALPix file as it is, but in RING order and with 0 for blanks."""
+    with open_table(path, what) as table:
+        nested = _is_nested(table, None, "the file a correct header")
+        columns = [number for number, name in enumerate(table.names) if name != "PIXEL"]
+        return np.concatenate([table.read([number], nested=nested)[0] for number in columns])
+
+
 def read_mask(path: str | Path, *, coord: str | None = None) -> Array:
     """Read a mask as RING weights, shape (npix,), with zero for blanks.
 

@@ -15,16 +15,26 @@ from ebleak.formats.outputs import check_version
 from ebleak.formats.products import DamagedError, as_bytes, as_text, read_product, write_product
 from ebleak.geometry.patch import Array
 
-FORMAT_VERSION = 1
+# Version 2 holds a matrix that is not symmetric. Any other is still stamped 1.
+FORMAT_VERSION = 2
 INDEX = "index.h5"
 _OURS = re.compile(rf"({re.escape(PARTIAL_PREFIX)}\d+-)?(index|tiles\.\d+\.\d+\.\d+)\.h5")
 
 
 @dataclass(frozen=True)
 class Layout:
-    """What two matrices must share to be added: see `Sums`, and FilterBin's `rcond_threshold`.
+    """What two matrices must share to be added.
 
-    `order` is that of the maps, which an `.npz` is written for. The folder's own is fixed.
+    Attributes
+    ----------
+    paired
+        Promises the two streams of unit weight that each pixel of a study's focal plane has.
+    order
+        That of the maps, which an `.npz` is written for. The folder's own is fixed.
+    rcond
+        FilterBin's `rcond_threshold`.
+    symmetric
+        Promises that each filter is one fit of templates to the samples that are mapped.
     """
 
     nside: int
@@ -33,6 +43,7 @@ class Layout:
     order: str = "NESTED"
     convention: str = "COSMO"
     rcond: float = 1e-3
+    symmetric: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +111,7 @@ def read_tiles(path: Path) -> tuple[Array, Array]:
 def write_tiles(folder: Path, numbers: tuple[int, int, int], cells: Array, tiles: Array) -> str:
     """Write the file with this state, rank and number, and return its name."""
     name = "tiles.{}.{}.{}.h5".format(*numbers)
-    write_product(folder / name, {"parts_format": FORMAT_VERSION, "cells": cells, "tiles": tiles})
+    write_product(folder / name, {"parts_format": 1, "cells": cells, "tiles": tiles})
     return name
 
 
@@ -113,8 +124,11 @@ def write_index(folder: Path, index: Index) -> None:
     """Replace the index, and then remove the files that it does not name."""
     contents = asdict(index)
     arrays = dict(zip(("pixels", "hits", "weight"), contents.pop("coverage"), strict=True))
+    version = 1 if index.layout.symmetric else 2
+    if version == 1:
+        del contents["layout"]["symmetric"]
     text = as_bytes(json.dumps(contents))
-    write_product(folder / INDEX, {"parts_format": FORMAT_VERSION, "contents": text, **arrays})
+    write_product(folder / INDEX, {"parts_format": version, "contents": text, **arrays})
     kept = {INDEX, *index.files}
     for path in own_files(folder):
         if path.name not in kept:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from ebleak.geometry.patch import Array
-from ebleak.ground.filters import FilterBasis
+from ebleak.ground.filters.chain import Filter
 
 
 class CommonMode:
@@ -27,7 +27,7 @@ class CommonMode:
     """
 
     def __init__(
-        self, indices: Sequence[Array], weights: Sequence[Array], basis: FilterBasis, size: int
+        self, indices: Sequence[Array], weights: Sequence[Array], basis: Filter, size: int
     ) -> None:
         streams, samples, stokes = weights[0].shape
         # Rows run over samples and then streams, and hold each detector's Stokes weights in turn.

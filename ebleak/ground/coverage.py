@@ -62,7 +62,9 @@ class Coverage:
                 "rate or lower the polynomial order."
             )
         patch = patch or Patch(self.nside, pixels)
-        places = patch.pixels.searchsorted(pixels)
+        inside = np.isin(pixels, patch.pixels)
+        places, own_hits = patch.pixels.searchsorted(pixels[inside]), own_hits[inside]
+        own_weight = own_weight[inside]
         hits = np.zeros(patch.pixels.size, np.int64)
         weight = np.tile(np.eye(self.stokes), (hits.size, 1, 1))
         hits[places] = own_hits

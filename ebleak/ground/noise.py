@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import astropy.units as u
-import numba
 import numpy as np
 
 from ebleak.config.schema import Atmosphere
@@ -13,22 +12,13 @@ from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.calibration import DetectorNoise
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.scan import Season, Unit, simulate_scan
+from ebleak.ground.scanning import add_binned
 from ebleak.ground.toolkit import defaults, toast
 from ebleak.parallel.blocks import Comm, share, sum_to_owners
 from ebleak.sky.realisations import stream_key
 
 # Takes a focal-plane pixel, a map's number in the batch and the samples, to its two timestreams.
 Timestreams = Callable[[int, int, int], Array]
-
-
-@numba.njit(cache=True)
-def _bin(places: Array, weights: Array, timestreams: Array, values: Array) -> None:
-    for stream in range(len(timestreams)):
-        for sample in range(places.size):
-            if places[sample] >= 0:
-                for k in range(2):
-                    seen = weights[stream, sample, k] * timestreams[stream, sample]
-                    values[2 * places[sample] + k] += seen
 
 
 @dataclass
@@ -70,13 +60,13 @@ class NoiseSimulator:
             places = self._places(scan)
             for row, values in enumerate(sums):
                 filtered = scan.basis.filter(timestreams(pixel, row, places.size))
-                _bin(places, scan.weights, filtered, values)
+                add_binned(places, scan.weights, filtered, values[None])
                 if scan.group is not None:
                     common[row] = common.get(row, 0.0) + filtered / len(members)
         if common:
             for scan in self.season.detector_scans(units):
                 for row, mean in common.items():
-                    _bin(self._places(scan), scan.weights, -mean, sums[row])
+                    add_binned(self._places(scan), scan.weights, -mean, sums[row][None])
 
     def to_maps(self, sums: Array) -> Array:
         """Return this rank's `share` of the maps, given its own sums for all of them."""

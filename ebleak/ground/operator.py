@@ -6,7 +6,9 @@ of one detector and scan,
     R = B^-1 (B - A^T A),     A = the blocks T^T W^(1/2) P, stacked.
 
 The rows of A belong to detectors, so each rank builds and keeps its own. A common-mode filter
-takes one more term for each scan out of B - A^T A.
+takes one more term for each scan out of B - A^T A. A filter F that is no such fit, like a chain,
+takes out P^T W (I - F) P, which is not symmetric. Its pointing is kept, and it is applied to
+timestreams.
 """
 
 from collections.abc import Iterable
@@ -20,7 +22,9 @@ import scipy.sparse
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.common_mode import CommonMode
 from ebleak.ground.coverage import Coverage, inverted
-from ebleak.ground.filters import FilterBasis, Segment
+from ebleak.ground.filters.basis import FilterBasis, Segment
+from ebleak.ground.filters.chain import Filter
+from ebleak.ground.scanning import Removal
 from ebleak.parallel.blocks import Comm, apply_summed
 from ebleak.parallel.cores import on_every_rank
 
@@ -59,7 +63,7 @@ class DetectorScan:
 
     pixels: Array
     weights: Array
-    basis: FilterBasis
+    basis: Filter
     weight: float = 1.0
     group: int | None = None
 
@@ -125,8 +129,9 @@ def _block_diagonal(blocks: Array) -> scipy.sparse.csr_array:
 class FactoredOperator:
     """R in factors, for maps of Q and U in the pixels that any rank's good samples hit.
 
-    A `patch`, if given, must hold every pixel that is hit, and its other pixels are left
-    unfiltered. The pointing of `scans` is not kept, but for the sums that a common mode needs.
+    If a `patch` is given, its pixels that are not hit are left unfiltered, and the sky outside it
+    counts as zero. The pointing of a `FilterBasis` is not kept, but for the sums that a common
+    mode needs.
 
     Attributes
     ----------
@@ -139,12 +144,17 @@ class FactoredOperator:
     ) -> None:
         coverage = Coverage(nside, stokes=2)
         self._blocks: list[Block] = []
+        self._removals: list[Removal] = []
         groups: dict[int, list[DetectorScan]] = {}
 
         def build() -> None:
             for scan in scans:
                 coverage.add(scan.pixels, scan.weights, scan.basis.good, scan.weight)
-                self._blocks += [_block(scan, segment) for segment in scan.basis.segments]
+                if isinstance(scan.basis, FilterBasis):
+                    self._blocks += [_block(scan, segment) for segment in scan.basis.segments]
+                else:
+                    removal = Removal(scan.pixels, scan.weights, scan.basis, scan.weight)
+                    self._removals.append(removal)
                 if scan.group is not None:
                     groups.setdefault(scan.group, []).append(scan)
 
@@ -153,9 +163,11 @@ class FactoredOperator:
         self.comm, self.size = comm, self.patch.size
         self._weight, self._covariance = _block_diagonal(weight), _block_diagonal(inverted(weight))
 
-        position = self.patch.positions()
+        self._positions = position = self.patch.positions()
         for block in self._blocks:
-            block.columns[:] = 2 * position[block.columns // 2] + block.columns % 2
+            places = position[block.columns // 2]
+            block.rows[:, places < 0] = 0
+            block.columns[:] = 2 * np.maximum(places, 0) + block.columns % 2
         self._common_modes = [
             CommonMode(
                 [position[np.where(scan.basis.good, scan.pixels, 0)] for scan in members],
@@ -166,8 +178,8 @@ class FactoredOperator:
             for members in groups.values()
         ]
 
-    def _filtered_weight(self, columns: Array) -> Array:
-        """Return this rank's term of B R m, for maps that are columns."""
+    def _filtered_weight(self, columns: Array, transposed: bool) -> Array:
+        """Return this rank's term of B R m, or of its transpose, for maps that are columns."""
         columns = np.ascontiguousarray(columns)
         result = self._weight @ columns if self.comm.rank == 0 else np.zeros_like(columns)
         work = np.empty_like(columns)
@@ -175,16 +187,23 @@ class FactoredOperator:
             _subtract_block(block.columns, block.rows, columns, result, work)
         for common_mode in self._common_modes:
             result -= common_mode.of_maps(columns)
+        for removal in self._removals:
+            places = (2 * self._positions[removal.pixels, None] + np.arange(2)).ravel()
+            inside = places >= 0
+            removed = removal.apply(columns[places].T * inside, transposed=transposed)
+            result[places[inside]] -= removed.T[inside]
         return result
 
-    def _weighted(self, maps: Array) -> Array:
-        """Return B R m for each of this rank's maps. B R is symmetric."""
-        return apply_summed(lambda block: self._filtered_weight(block.T).T, maps, self.comm)
+    def _weighted(self, maps: Array, *, transposed: bool) -> Array:
+        """Return B R m, or (B R)^T m, for each of this rank's maps."""
+        return apply_summed(
+            lambda block: self._filtered_weight(block.T, transposed).T, maps, self.comm
+        )
 
     def apply(self, maps: Array) -> Array:
         """Return R m for each of this rank's maps."""
-        return np.ascontiguousarray((self._covariance @ self._weighted(maps).T).T)
+        return np.ascontiguousarray((self._covariance @ self._weighted(maps, transposed=False).T).T)
 
     def apply_transpose(self, maps: Array) -> Array:
         """Return R^T m for each of this rank's maps."""
-        return self._weighted((self._covariance @ maps.T).T)
+        return self._weighted((self._covariance @ maps.T).T, transposed=True)

@@ -120,7 +120,7 @@ def _sparse_rows(
     `places` numbers the matrix's pixels in each cell of the sky, with -1 for the others.
     """
     (stokes, kept), pairs = (size // CELL for size in gram.shape), gram.pairs
-    above = np.flatnonzero(pairs[:, 0] < pairs[:, 1])
+    above = np.flatnonzero((pairs[:, 0] < pairs[:, 1]) & gram.symmetric)
     both, slots = np.vstack([pairs, pairs[above, ::-1]]), np.append(np.arange(len(pairs)), above)
     order = np.lexsort(both.T[::-1])
     starts, stops = (both[order, 0].searchsorted(cells, side) for side in ("left", "right"))
@@ -140,14 +140,15 @@ def _sparse_rows(
     return scipy.sparse.csr_array(parts, shape=(row, kept * len(inverse)))
 
 
-def matrix_rows(sums: Sums, *, rcond: float = 1e-3, patch: Patch | None = None) -> MatrixRows:
+def matrix_rows(sums: Sums, *, patch: Patch | None = None) -> MatrixRows:
     """Return this rank's rows of R, which uses the sums up. Collective.
 
-    A `patch`, if given, must hold every pixel that is hit. Its others are left unfiltered.
+    If a `patch` is given, its pixels that are not hit are left unfiltered, and the sky outside it
+    counts as zero.
     """
-    comm = sums.comm
+    comm, layout = sums.comm, sums.layout
     patch, hits, weight = sums.coverage.summed(comm, patch)
-    inverse, nested = inverted(weight, rcond), nested_numbers(sums.nside)[patch.pixels]
+    inverse, nested = inverted(weight, layout.rcond), nested_numbers(layout.nside)[patch.pixels]
     if not inverse.any():
         raise EbleakError(
             "no pixel is seen at enough angles to solve for its Stokes parameters. Add detectors "
@@ -166,4 +167,5 @@ def matrix_rows(sums: Sums, *, rcond: float = 1e-3, patch: Patch | None = None) 
     gram.add_here(np.stack([own, own], axis=1), np.zeros((own.size, *gram.shape)))
     rows = _sparse_rows(gram, own, places, inverse[order])
     gram.values.resize((0, *gram.shape), refcheck=False)
-    return MatrixRows(patch, hits, inverse.any(axis=(1, 2)), order, rows, sums.stokes, sums.paired)
+    solved = inverse.any(axis=(1, 2))
+    return MatrixRows(patch, hits, solved, order, rows, layout.stokes, layout.paired)

@@ -5,7 +5,7 @@ import datetime
 import gc
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import astropy.units as u
@@ -13,9 +13,14 @@ import numpy as np
 
 from ebleak.config.schema import Filters, Instrument, Subset
 from ebleak.errors import EbleakError
+from ebleak.formats.parts import Layout
 from ebleak.geometry.patch import Array
-from ebleak.ground.filters import FilterBasis, filter_basis
+from ebleak.ground.filters.basis import FilterBasis
+from ebleak.ground.filters.chain import Chain, Filter, Step, Track
+from ebleak.ground.filters.legendre import filter_basis, order_or_none
+from ebleak.ground.filters.table import is_one_projection, steps_of
 from ebleak.ground.operator import DetectorScan
+from ebleak.ground.plane import identity, pixel_count, plane_in
 from ebleak.ground.pointing import point
 from ebleak.ground.schedule import GroundSchedule
 from ebleak.ground.stream import Work
@@ -39,8 +44,7 @@ class _Site(toast.GroundSite):
 
 def filter_orders(filters: Filters) -> tuple[int | None, int | None]:
     """Return the polynomial and ground orders, with None for a filter that is off."""
-    poly, ground = filters.poly_order, filters.ground_order
-    return (poly if poly >= 0 else None), (ground if ground >= 0 else None)
+    return order_or_none(filters.poly_order), order_or_none(filters.ground_order)
 
 
 @lru_cache(maxsize=2)
@@ -51,17 +55,21 @@ def focal_plane(instrument: Instrument) -> toast.Focalplane:
     """
     with np.errstate(divide="ignore"):  # TOAST divides by zero for the spacing of a lone pixel.
         layout = toast.fake_hexagon_focalplane(
-            n_pix=instrument.pixels,
+            n_pix=1 if instrument.file else instrument.pixels,
             width=instrument.width_deg * u.deg,
             sample_rate=instrument.sample_rate_hz * u.Hz,
         )
-    table = layout.detector_data.copy()
+    table, view = layout.detector_data.copy(), layout.field_of_view
+    if instrument.file:
+        plane = plane_in(instrument.file)
+        table = table[np.tile([0, 1], len(plane.quaternions))]
+        table["name"] = [f"D{number:06}" for number in range(len(table))]
+        table["uid"] = np.arange(len(table))
+        table["quat"][0::2], view = plane.quaternions, (1.01 * plane.width_deg + 1) * u.deg
     turn = toast.qarray.rotation([0.0, 0.0, 1.0], np.pi / 4)
     table["quat"][1::2] = toast.qarray.mult(np.array(table["quat"][0::2]), turn)
     table["stream"] = np.arange(len(table)) % 2
-    return toast.Focalplane(
-        detector_data=table, sample_rate=layout.sample_rate, field_of_view=layout.field_of_view
-    )
+    return toast.Focalplane(detector_data=table, sample_rate=layout.sample_rate, field_of_view=view)
 
 
 def simulate_scan(
@@ -95,6 +103,21 @@ def simulate_scan(
     return data
 
 
+def track_of(observation: toast.Observation) -> Track:
+    """Return an observation's motion and flags, under FilterBin's default names."""
+    low, high = (observation[key].to_value(u.rad) for key in ("scan_min_az", "scan_max_az"))
+    azimuth = np.unwrap(observation.shared[defaults.azimuth].data)
+    throws = observation.intervals[defaults.throw_interval]
+    return Track(
+        azimuth,
+        phase=(azimuth - low) / (high - low) * 2 - 1,
+        subscans=np.array([(throw.first, throw.last) for throw in throws], int).reshape(-1, 2),
+        good=observation.shared[defaults.shared_flags].data & defaults.shared_mask_nonscience == 0,
+        rate_hz=observation.telescope.focalplane.sample_rate.to_value(u.Hz),
+        start=int(observation.shared[defaults.times].data[0]),
+    )
+
+
 def observation_basis(
     observation: toast.Observation,
     poly_order: int | None,
@@ -102,15 +125,12 @@ def observation_basis(
     detector: str | None = None,
 ) -> FilterBasis:
     """Return FilterBin's default filter for an observation, with a detector's flags if named."""
-    low, high = (observation[key].to_value(u.rad) for key in ("scan_min_az", "scan_max_az"))
-    azimuth = np.unwrap(observation.shared[defaults.azimuth].data)
-    flags = observation.shared[defaults.shared_flags].data
+    track = track_of(observation)
     own = 0 if detector is None else observation.detdata[defaults.det_flags][detector]
-    throws = observation.intervals[defaults.throw_interval]
     return filter_basis(
-        azimuth_phase=(azimuth - low) / (high - low) * 2 - 1,
-        subscans=np.array([(throw.first, throw.last) for throw in throws], dtype=int),
-        shared_good=flags & defaults.shared_mask_nonscience == 0,
+        azimuth_phase=track.phase,
+        subscans=track.subscans,
+        shared_good=track.good,
         detector_good=own & defaults.det_mask_nonscience == 0,
         poly_order=poly_order,
         ground_order=ground_order,
@@ -122,19 +142,20 @@ def own_units(
 ) -> list[Unit]:
     """Return this rank's detector-scans: neighbours in the schedule, with an even share of time."""
     seconds = [(scan.stop - scan.start).total_seconds() for scan in schedule.scans]
-    cost = np.repeat(seconds, instrument.pixels)
+    pixels = pixel_count(instrument)
+    cost = np.repeat(seconds, pixels)
     owner = (comm.size * (np.cumsum(cost) - cost / 2) / cost.sum()).astype(int)
     if whole_scans:
-        owner = np.repeat(owner[instrument.pixels // 2 :: instrument.pixels], instrument.pixels)
-    return [divmod(int(unit), instrument.pixels) for unit in np.flatnonzero(owner == comm.rank)]
+        owner = np.repeat(owner[pixels // 2 :: pixels], pixels)
+    return [divmod(int(unit), pixels) for unit in np.flatnonzero(owner == comm.rank)]
 
 
 @dataclass
 class Season:
     """A focal plane on a schedule. Pointing is made when it is asked for, and is not kept.
 
-    The detectors of a scan share its boresight and filter. Those of the latest scan are kept, and
-    with `repeated` those of the first few too.
+    The detectors of a scan share its boresight, and its filter if that is one fit. Those of the
+    latest scan are kept, and with `repeated` those of the first few too.
     """
 
     schedule: GroundSchedule
@@ -142,23 +163,26 @@ class Season:
     filters: Filters
     nside: int
     repeated: bool = False
-    _kept: dict[int, tuple[Array, FilterBasis]] = field(default_factory=dict)
+    _kept: dict[int, tuple[Array, Track, Filter | None]] = field(default_factory=dict)
 
-    def _scan(self, number: int) -> tuple[Array, FilterBasis]:
+    @cached_property
+    def _steps(self) -> list[Step]:
+        return steps_of(self.filters)
+
+    def _scan(self, number: int) -> tuple[Array, Track, Filter | None]:
         if number not in self._kept:
-            samples = sum(basis.good.size for _, basis in self._kept.values())
+            samples = sum(track.good.size for _, track, _ in self._kept.values())
             if samples > (KEPT_SAMPLES if self.repeated else 0):
                 self._kept.popitem()
             # The boresight does not depend on the detectors, and TOAST is quicker with few.
-            data = simulate_scan(
-                self.schedule, number, self.instrument.model_copy(update={"pixels": 1})
-            )
+            lone = self.instrument.model_copy(update={"pixels": 1, "file": ""})
+            data = simulate_scan(self.schedule, number, lone)
             observation = data.obs[0]
             boresight = np.array(observation.shared[defaults.boresight_radec].data.T, order="C")
-            self._kept[number] = (
-                boresight,
-                observation_basis(observation, *filter_orders(self.filters)),
-            )
+            track, shared = track_of(observation), None
+            if is_one_projection(self.filters):
+                shared = self._steps[0].make(track, track.good, 0)
+            self._kept[number] = boresight, track, shared
             data.clear()
         return self._kept[number]
 
@@ -166,14 +190,24 @@ class Season:
         """Yield the pointing and filter of each unit."""
         detectors = np.array(focal_plane(self.instrument).detector_data["quat"][::2])
         for number, pixel in units:
-            boresight, basis = self._scan(number)
+            boresight, track, shared = self._scan(number)
+            own = shared or Chain.of(self._steps, track, pixel)
             group = number if self.filters.common_mode else None
-            yield DetectorScan(*point(boresight, detectors[pixel], self.nside), basis, group=group)
+            yield DetectorScan(*point(boresight, detectors[pixel], self.nside), own, group=group)
+
+    def with_filters(self, filters: Filters) -> "Season":
+        """Return the same scans under other filters."""
+        return Season(self.schedule, self.instrument, filters, self.nside)
+
+    @property
+    def layout(self) -> Layout:
+        """That of its observation matrix."""
+        return Layout(self.nside, paired=True, symmetric=is_one_projection(self.filters))
 
     def work(self, subset: Subset) -> Work:
         """Return the detector-scans of a subset in pieces, named alike in any schedule."""
-        plane = make_key("plane", self.instrument).digest[:8]
-        members = range(0, self.instrument.pixels, subset.pixel_step)
+        plane = make_key("plane", identity(self.instrument)).digest[:8]
+        members = range(0, pixel_count(self.instrument), subset.pixel_step)
         pieces, work = -(-len(members) // PIXELS_PER_PIECE), dict[str, Any]()
         for number in range(0, len(self.schedule.scans), subset.scan_step):
             start = self.schedule.scans[number].start.astimezone(datetime.UTC)

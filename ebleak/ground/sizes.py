@@ -10,6 +10,7 @@ import scipy.spatial
 
 from ebleak.config.schema import Config
 from ebleak.geometry.patch import Array
+from ebleak.ground.plane import pixel_count, width_deg
 
 if TYPE_CHECKING:
     from ebleak.ground.schedule import GroundSchedule
@@ -70,7 +71,9 @@ def _boresight(scan: Any, latitude: float, longitude: float, throw_deg: float) -
 def estimate_sizes(config: Config, schedule: "GroundSchedule") -> Sizes:
     """Return a study's sizes. The focal plane is taken as a filled disc."""
     instrument, filters, nside = config.instrument, config.filters, config.sky.nside
-    streams, pixel_deg = 2 * instrument.pixels, np.degrees(hp.nside2resol(nside))
+    # A chain is sized by the default orders, under which a whole scan's pixels are coupled.
+    poly_order, ground_order = filters.poly_order, filters.ground_order
+    streams, pixel_deg = 2 * pixel_count(instrument), np.degrees(hp.nside2resol(nside))
     site = (schedule.site_lat.value, schedule.site_lon.value)
     seconds, padded, entries, sights = 0.0, 0.0, 0.0, []
     longest, swaths = 0.0, []
@@ -88,15 +91,15 @@ def estimate_sizes(config: Config, schedule: "GroundSchedule") -> Sizes:
         subscans = duration / (length / instrument.scan_rate_deg_s + 2)
         drift = 0.6 * SIDEREAL_DEG_PER_S * duration / pixel_deg
         crossed = 1.3 * length / pixel_deg
-        entries += 2 * (filters.poly_order + 1) * subscans * crossed * (1 + 8 * drift / subscans)
-        ground = max(0, filters.ground_order - filters.poly_order)
+        entries += 2 * (poly_order + 1) * subscans * crossed * (1 + 8 * drift / subscans)
+        ground = max(0, ground_order - poly_order)
         entries += 2 * ground * min(samples, crossed * (1 + drift))
         longest = max(longest, samples)
         swaths.append(min(samples, crossed * (1 + drift)) if ground else crossed * 3)
 
     centres = np.transpose(hp.pix2vec(2 * GRID_NSIDE, np.unique(np.concatenate(sights))))
     grid = np.transpose(hp.pix2vec(GRID_NSIDE, np.arange(12 * GRID_NSIDE**2)))
-    radius = np.radians(max(0.45 * instrument.width_deg * (instrument.pixels > 1), 0.7))
+    radius = np.radians(max(0.45 * width_deg(instrument), 0.7))
     seen = np.isfinite(scipy.spatial.KDTree(centres).query(grid, distance_upper_bound=radius)[0])
     pixels = max(
         1, int(min(seen.mean() * 12 * nside**2, streams * seconds * instrument.sample_rate_hz / 2))
@@ -111,6 +114,6 @@ def estimate_sizes(config: Config, schedule: "GroundSchedule") -> Sizes:
         rings=np.unique(grid[seen, 2]).size * nside // GRID_NSIDE,
         entries=streams * entries,
         longest=longest,
-        coupled=instrument.pixels * float(np.sum(np.square(swaths))),
+        coupled=streams / 2 * float(np.sum(np.square(swaths))),
         fill=min(1.0, SWATHS_REACHED * max(swaths) / pixels),
     )

@@ -29,11 +29,6 @@ Work = Mapping[str, Callable[[], Iterable[DetectorScan]]]
 CHECKPOINT_SECONDS = 300.0
 
 
-def empty_sums(layout: Layout, comm: Comm) -> Sums:
-    """Return the sums of no data."""
-    return Sums(layout.nside, comm, stokes=layout.stokes, paired=layout.paired)
-
-
 def add_stored(sums: Sums, folder: Path, index: Index) -> None:
     """Add what a folder holds. Each rank reads its share of the files."""
     comm, (pixels, hits, weight) = sums.comm, index.coverage
@@ -65,7 +60,7 @@ class Checkpoints:
 
     def resume(self, work: Work, comm: Comm) -> tuple[Sums, list[str]]:
         """Return the stored sums and the pieces in them, if they are a sound part of this work."""
-        index, sums = from_root(self.index, comm), empty_sums(self.layout, comm)
+        index, sums = from_root(self.index, comm), Sums(self.layout, comm)
         if index is None:
             warn_of_damage(self.folder / INDEX)
         if index is None or not self.matches(index, work) or (self.renew and not index.left):
@@ -74,7 +69,7 @@ class Checkpoints:
             add_stored(sums, self.folder, index)
         except DamagedError:
             warn_of_damage(self.folder)
-            return empty_sums(self.layout, comm), []
+            return Sums(self.layout, comm), []
         log.info("assembly: reused %d of %d pieces of the season", len(index.done), len(work))
         return sums, index.done
 
@@ -106,7 +101,7 @@ def stream_season(
     progress: Callable[[float], None] = lambda done: None,
 ) -> Sums:
     """Return the sums of all the work. A signal stores a checkpoint and raises StoppedError."""
-    sums, done = checkpoints.resume(work, comm) if checkpoints else (empty_sums(layout, comm), [])
+    sums, done = checkpoints.resume(work, comm) if checkpoints else (Sums(layout, comm), [])
     stored = set(done)
     names = [name for name in work if name not in stored]
     # Each rank takes neighbouring pieces, which often share a scan.

@@ -1,4 +1,6 @@
-"""The sums over a season from which R = I - B^-1 A^T A follows: A^T A, B and the hits.
+"""The sums over a season from which R = I - B^-1 G follows: G, B and the hits.
+
+G is A^T A for a fit of templates, and P^T W (I - F) P for any filter F.
 
 Detector-scans are added a few at a time and then forgotten, so memory depends on the sky that is
 covered and not on the length of the season. The sums of two parts of a season add up to its own.
@@ -9,17 +11,19 @@ from collections.abc import Iterable, Iterator
 import numba
 import numpy as np
 
+from ebleak.formats.parts import Layout
 from ebleak.geometry.patch import Array
 from ebleak.geometry.pixels import nested_numbers
 from ebleak.ground.coverage import Coverage
-from ebleak.ground.filters import Packed
+from ebleak.ground.filters.basis import FilterBasis, MaskedFit, Packed
 from ebleak.ground.operator import DetectorScan
+from ebleak.ground.scanning import Removal
 from ebleak.limits import require_memory
 from ebleak.parallel.blocks import MESSAGE_BYTES, Comm
 from ebleak.parallel.cores import on_every_rank, on_node
 from ebleak.parallel.factors import CELL, Factors
 from ebleak.parallel.lanes import LANES, add_scaled, load, store, zeros
-from ebleak.parallel.tiles import Tiles
+from ebleak.parallel.tiles import Piece, Tiles, as_tiles
 
 # A pixel of a filter's segment has the key SEGMENT_KEY * segment + pixel.
 SEGMENT_KEY = 2**32
@@ -98,63 +102,83 @@ def _bin_templates(
 
 
 class Sums:
-    """Those sums, for maps of `stokes` values a pixel. Every method is collective.
+    """Those sums, for a matrix of this `layout`. Every method is collective."""
 
-    `paired` promises the two streams of unit weight that each pixel of a study's focal plane has.
-    """
-
-    def __init__(self, nside: int, comm: Comm, *, stokes: int = 2, paired: bool = False) -> None:
-        self.nside, self.comm, self.stokes, self.paired = nside, comm, stokes, paired
+    def __init__(self, layout: Layout, comm: Comm) -> None:
+        self.layout, self.comm, nside = layout, comm, layout.nside
         self._what = f"the observation matrix at Nside {nside}"
         on_every_rank(lambda: require_memory(12 * nside**2 * 40, self._what, "Lower Nside"), comm)
         self.cells = -(-12 * nside**2 // CELL)
         self._places = np.zeros(12 * nside**2, np.int32)
-        self.coverage = Coverage(nside, stokes=stokes, paired=paired)
-        self.tiles = Tiles(self.cells, comm, stokes=stokes, paired=paired)
+        # Of a paired scan, Q's weights in the two streams say all.
+        self._kept = 1 if layout.paired else layout.stokes
+        self.coverage = Coverage(nside, stokes=layout.stokes, paired=layout.paired)
+        self.tiles = Tiles(
+            self.cells, comm, stokes=layout.stokes, paired=layout.paired, symmetric=layout.symmetric
+        )
 
     def require(self, size_bytes: float) -> None:
         """Refuse to go on if a node could not hold this much for each of its ranks."""
         need, cure = sum(on_node(size_bytes, self.comm)), "Lower Nside or use more nodes"
         on_every_rank(lambda: require_memory(need, self._what, cure), self.comm)
 
-    def _next_factors(self, scans: Iterator[DetectorScan]) -> Factors:
-        """Take in detector-scans until their factors fill a message, or end."""
-        # Of a paired scan, Q's weights in the two streams say all.
-        kept, parts, size = 1 if self.paired else self.stokes, [], 0
+    def _factors(self, scan: DetectorScan, basis: FilterBasis) -> Factors:
+        """Return T^T W^(1/2) P for the templates T of a basis."""
+        kept, (depths, strips, _) = self._kept, basis.packed
+        runs = _runs(scan.pixels, basis.good, nested_numbers(self.layout.nside))
+        segments, pixels = np.divmod(np.sort(_crossed(runs, strips, self._places)), SEGMENT_KEY)
+        depths, counts = len(scan.weights) * depths, np.bincount(segments, minlength=depths.size)
+        own = Factors(kept, depths, counts, pixels, np.zeros(kept * depths @ counts))
+        out = (own.table, pixels, own.values)
+        _bin_templates(runs, scan.weights[:, :, :kept], basis.packed, self._places, out)
+        if scan.weight != 1:
+            own.values[:] *= np.sqrt(scan.weight)
+        return own
+
+    def _dense_term(self, scan: DetectorScan) -> Piece:
+        """Return a scan's term of G, by filtering the timestream of each pixel that it sees."""
+        removal = Removal(scan.pixels, scan.weights, scan.basis, scan.weight)
+        size = 40 * (self.layout.stokes * removal.pixels.size) ** 2
+        require_memory(size, "one scan's term of a chain's matrix", "Lower Nside")
+        pixels = nested_numbers(self.layout.nside)[removal.pixels]
+        return as_tiles(pixels, removal.matrix(self._kept))
+
+    def _next_terms(self, scans: Iterator[DetectorScan]) -> tuple[Factors, Factors, list[Piece]]:
+        """Take in detector-scans until their terms fill a message, or end.
+
+        Returns the left and right factors of those that have any, and the others' tiles.
+        """
+        lefts, rights, pieces, size = [], [], [], 0
         for scan in scans:
-            self.coverage.add(scan.pixels, scan.weights, scan.basis.good, scan.weight)
-            depths, strips, _ = filter_ = scan.basis.packed
-            runs = _runs(scan.pixels, scan.basis.good, nested_numbers(self.nside))
-            segments, pixels = np.divmod(np.sort(_crossed(runs, strips, self._places)), SEGMENT_KEY)
-            depths, counts = (
-                len(scan.weights) * depths,
-                np.bincount(segments, minlength=depths.size),
-            )
-            own = Factors(kept, depths, counts, pixels, np.zeros(kept * depths @ counts))
-            _bin_templates(
-                runs,
-                scan.weights[:, :, :kept],
-                filter_,
-                self._places,
-                (own.table, pixels, own.values),
-            )
-            if scan.weight != 1:
-                own.values[:] *= np.sqrt(scan.weight)
-            parts.append(own)
-            size += own.values.nbytes
+            filter_ = scan.basis
+            assert isinstance(filter_, FilterBasis) or not self.layout.symmetric
+            self.coverage.add(scan.pixels, scan.weights, filter_.good, scan.weight)
+            if isinstance(filter_, FilterBasis):
+                lefts.append(self._factors(scan, filter_))
+                rights.append(lefts[-1])
+                size += lefts[-1].values.nbytes
+            elif isinstance(filter_, MaskedFit):
+                lefts.append(self._factors(scan, filter_.continued))
+                rights.append(self._factors(scan, filter_.fitted))
+                size += lefts[-1].values.nbytes
+            elif filter_.good.any():
+                pieces.append(self._dense_term(scan))
+                size += pieces[-1][1].nbytes
             if size >= MESSAGE_BYTES:
                 break
-        return Factors.joined(kept, parts)
+        left = Factors.joined(self._kept, lefts)
+        return left, left if self.layout.symmetric else Factors.joined(self._kept, rights), pieces
 
     def add(self, scans: Iterable[DetectorScan]) -> None:
         """Add the detector-scans that each rank yields."""
         scans = iter(scans)
         while True:
-            factors = on_every_rank(lambda: self._next_factors(scans), self.comm)
-            # A rank stops short of its last scan only when it has some factors to show.
-            if not self.comm.allreduce(factors.depths.size):
+            left, right, pieces = on_every_rank(lambda: self._next_terms(scans), self.comm)
+            # A rank stops short of its last scan only when it has some terms to show.
+            if not self.comm.allreduce(left.depths.size + len(pieces)):
                 return
-            self.tiles.add_gram(factors)
+            self.tiles.add_product(left, right)
+            self.tiles.add_pieces(pieces)
             self.require(self.tiles.values.nbytes)
 
     def add_sums(self, other: "Sums") -> None:

@@ -12,6 +12,8 @@ from ebleak.config.load import parse_settings
 from ebleak.config.noise_maps import noise_files
 from ebleak.config.schema import Config, Mismatch, Section, Subset
 from ebleak.errors import EbleakError
+from ebleak.ground.checks import check_ground
+from ebleak.ground.filters.table import is_one_projection
 from ebleak.methods.base import Method
 from ebleak.methods.table import METHODS, find_method
 from ebleak.text import read_text
@@ -69,6 +71,18 @@ class _StudyConfig(Config):
         """The satellites whose templates are subtracted."""
         return [name for name, choice in self.chosen.items() if name == choice.satellite]
 
+    @property
+    def makes_passes(self) -> bool:
+        """Whether any map is corrected by passes. With the true R they would change nothing."""
+        wrong = bool(self.model.chain) or self.subset != Subset()
+        purifies = any("matrix" in choice.method.needs for choice in self.chosen.values())
+        return bool(self.model.passes) and wrong and purifies
+
+    @property
+    def bound_probes(self) -> int:
+        """The probes of the Fisher bound, whose algebra holds only if B R is symmetric."""
+        return self.bound.probes if is_one_projection(self.filters) else 0
+
     def solvers(self, size: int, job: "Resources") -> dict[str, str]:
         """Return each kind of solver by its title, or "" if unused. Raise if one does not fit."""
         names = {choice.method.solver_title: "" for choice in self.known_methods.values()}
@@ -84,6 +98,7 @@ class _StudyConfig(Config):
             "mismatch": self.mismatch != Mismatch(),
             "foregrounds": self.foregrounds.residual,
             "subset": self.subset != Subset(),
+            "model": self.model.chain,
         } | {f"satellites.{name}": self.known_satellites[name].noise_maps for name in used}
         return [name for name, is_set in tables.items() if is_set]
 
@@ -139,6 +154,7 @@ def load_config(path: Path, overrides: Sequence[str] = ()) -> StudyConfig:
     config = parse_config(read_text(path, "config"), path, overrides)
     _check_methods(config)
     check_consistency(config)
+    check_ground(config)
     _check_appendix(config)
     for choice in config.chosen.values():
         if choice.satellite:

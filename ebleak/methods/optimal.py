@@ -129,17 +129,11 @@ class Optimal(Method):
         return self.settings.noise_floor + 1.5 * max(-lowest, 0)
 
     def _dense(self) -> DenseSolver:
-        from ebleak.methods.algebra.covariance import observed_covariance, symmetric_part
+        from ebleak.methods.algebra.covariance import hit_weighted_covariance, symmetric_part
         from ebleak.methods.algebra.dense import DenseSolver
         from ebleak.parallel.blocks import add_to_diagonal, chunks, share
-        from ebleak.runs.keys import digest
-        from ebleak.sky.covariance import SkyCovariance
 
         survey, comm = self.survey, self.survey.store.comm
-
-        def of_sky(progress: Progress) -> tuple[Array, Product]:
-            sky, z = SkyCovariance(survey.patch, *self._spectra), self._z[::2]
-            return observed_covariance(sky, survey.bulk_operator, z, comm, progress=progress), {}
 
         def of_noise(progress: Progress) -> tuple[Array, Product]:
             operator = survey.bulk_operator
@@ -151,8 +145,7 @@ class Optimal(Method):
 
         def system() -> Array:
             floor, mine = self._floor(), share(survey.patch.size, comm, unit=2)
-            key = survey.key("covariance", "sky", digest(*self._spectra), label="sky")
-            sky, _ = survey.store.matrix(key, of_sky)
+            sky = hit_weighted_covariance(survey, *self._spectra)
             noise, _ = survey.store.matrix(
                 survey.key("covariance", "noise", label="noise"), of_noise
             )

@@ -179,22 +179,24 @@ def _multiply(
 
 
 class Product:
-    """Left^T right, for two choices of the columns of the same blocks, on a sky of `cells`.
+    """Left^T right, for two sets of blocks with the same depths, on a sky of `cells`.
 
     Attributes
     ----------
     keys
-        I * cells + J, for each tile on or above the diagonal that it reaches, row by row.
+        I * cells + J, for each tile that it reaches, row by row. With `upper`, only those on or
+        above the diagonal count.
     """
 
-    def __init__(self, left: Factors, right: Factors, cells: int) -> None:
+    def __init__(self, left: Factors, right: Factors, cells: int, *, upper: bool) -> None:
         self._left, self._right, self._cells = left, right, cells
         # An item of work is one cell of one block: that cell, the block, the cell's span of the
-        # left pixels, and the span of the right ones that lie in it or in later cells.
+        # left pixels, and the span of the right ones that it meets.
         ours, theirs = (side.blocks * cells + side.pixels // CELL for side in (left, right))
         edges = np.flatnonzero(np.diff(ours, prepend=-1, append=-1))
         blocks, rows = np.divmod(ours[edges[:-1]], cells)
-        firsts, stops = theirs.searchsorted(ours[edges[:-1]]), np.cumsum(right.counts)[blocks]
+        firsts = theirs.searchsorted(ours[edges[:-1]] if upper else blocks * cells)
+        stops = np.cumsum(right.counts)[blocks]
         work = np.stack([rows, blocks, edges[:-1], edges[1:], firsts, stops], axis=1)[
             firsts < stops
         ]

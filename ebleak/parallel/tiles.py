@@ -1,8 +1,8 @@
-"""A sum of products A^T A, held as the tiles that are not zero, spread over a grid of ranks.
+"""A sum of terms such as A^T A, held as the tiles that are not zero, on a grid of ranks.
 
-Only tiles on and above the diagonal are kept. On a grid of a x b ranks, that of the cells I and J
-is with the rank in row I mod a and column J mod b. The tiles do not depend on the ranks, so any job
-can add to them. `factors.py` says what cells and paired matrices are.
+Of a symmetric sum, only tiles on and above the diagonal are kept. On a grid of a x b ranks, that of
+the cells I and J is with the rank in row I mod a and column J mod b. The tiles do not depend on the
+ranks, so any job can add to them. `factors.py` says what cells and paired matrices are.
 """
 
 import math
@@ -29,11 +29,23 @@ def _add_at(tiles: Array, slots: Array, values: Array) -> None:
             target[i] += source[i]
 
 
+def as_tiles(pixels: Array, block: Array) -> Piece:
+    """Cut into tiles a block of shape (pixels, rows a pixel, pixels, columns a pixel)."""
+    cells, numbers = np.unique(pixels // CELL, return_inverse=True)
+    count, places, (_, height, _, width) = cells.size, pixels % CELL, block.shape
+    tiles = np.zeros((count, count, CELL, height, CELL, width))
+    tiles[numbers[:, None], numbers, places[:, None], :, places] = block.swapaxes(1, 2)
+    pairs = np.stack(np.meshgrid(cells, cells, indexing="ij"), axis=2).astype(np.int64)
+    return pairs.reshape(-1, 2), tiles.reshape(-1, CELL * height, CELL * width)
+
+
 class Tiles:
     """The matrix, for `stokes` values in each of a sky's `cells`. Adding is collective."""
 
-    def __init__(self, cells: int, comm: Comm, *, stokes: int, paired: bool) -> None:
-        self.cells, self.comm, self.paired = cells, comm, paired
+    def __init__(
+        self, cells: int, comm: Comm, *, stokes: int, paired: bool, symmetric: bool
+    ) -> None:
+        self.cells, self.comm, self.paired, self.symmetric = cells, comm, paired, symmetric
         self.shape = (CELL * stokes, CELL * (1 if paired else stokes))
         # It grows and shrinks in place, so no view of it may be kept.
         self.values = np.empty((0, *self.shape))
@@ -59,15 +71,15 @@ class Tiles:
             places = self._keys.searchsorted(keys)
         return self._slots[places]
 
-    def add_gram(self, factors: Factors) -> None:
-        """Add A^T A of every rank's factors. A rank is sent only the cells of its own tiles."""
+    def add_product(self, left: Factors, right: Factors) -> None:
+        """Add every rank's left^T right. A rank is sent only the cells of its own tiles."""
         comm, (down, across) = self.comm, grid_shape(self.comm.size)
-        lefts, rights = (factors.dealt(ways) for ways in (down, across))
+        lefts, rights = left.dealt(down), right.dealt(across)
         for shift in range(comm.size):
             target, source = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
             pair = lefts[target // across], rights[target % across]
             left, right = comm.sendrecv(pair, target, source=source) if shift else pair
-            product = Product(left, right, self.cells)
+            product = Product(left, right, self.cells, upper=self.symmetric)
             slots = self._slots_of(product.keys)
             product.add_to(self.values, slots)
 
@@ -87,7 +99,7 @@ class Tiles:
     def add_pieces(self, pieces: Iterable[Piece], owners: Array | None = None) -> None:
         """Add the tiles that each rank yields, each where it belongs.
 
-        With `owners`, a rank for each cell, a tile goes to the owners of its two cells instead.
+        With `owners`, a rank for each cell, a tile goes instead to those whose rows need it.
         """
         comm, (down, across) = self.comm, grid_shape(self.comm.size)
         nothing, pieces = (np.empty((0, 2), np.int64), np.empty((0, *self.shape))), iter(pieces)
@@ -97,7 +109,7 @@ class Tiles:
                 return
             homes = pairs[:, :1] % down * across + pairs[:, 1:] % across
             if owners is not None:
-                homes = owners[pairs]
+                homes = owners[pairs if self.symmetric else pairs[:, :1]]
             for shift in range(comm.size):
                 target, source = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
                 chosen = (homes == target).any(axis=1)
@@ -105,9 +117,10 @@ class Tiles:
                 self.add_here(*(comm.sendrecv(piece, target, source=source) if shift else piece))
 
     def by_owner(self, owners: Array) -> "Tiles":
-        """Return the tiles in the rows and columns of this rank's cells. These ones are used up."""
+        """Return the tiles that the rows of this rank's cells need. These ones are used up."""
         if self.comm.size == 1:
             return self
-        own = Tiles(self.cells, self.comm, stokes=self.shape[0] // CELL, paired=self.paired)
+        kind = {"paired": self.paired, "symmetric": self.symmetric}
+        own = Tiles(self.cells, self.comm, stokes=self.shape[0] // CELL, **kind)
         own.add_pieces(self.pieces(release=True), owners)
         return own

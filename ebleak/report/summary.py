@@ -113,6 +113,8 @@ def summarise(config: StudyConfig, results: Product) -> dict[str, Any]:
         summary["sigma_r_bound_net_uk_sqrt_s"] = {
             case: float(results[f"bound/{case}/net_uk_sqrt_s"]) for case in config.cases
         }
+    if "model_error" in results:
+        summary["model_error"] = float(results["model_error"])
     if "methods/ks/expected_leakage_bb" in results:
         summary["window_check"] = _window_checks(config, results)
     if config.appendix.template_without_ks:

@@ -20,10 +20,24 @@ DUST_SLOPE = -2.4
 
 @dataclass(frozen=True, eq=False)
 class Skies:
-    """The pseudo powers, shape (skies, pseudo powers), of noiseless skies with one spectrum."""
+    """The pseudo powers, shape (skies, pseudo powers), of noiseless skies with one spectrum.
+
+    `scatter` has a row for each sky that calibrated them: its relative pull on each mean power.
+    """
 
     powers: Array
     spectrum: Array
+    scatter: Array | None = None
+
+    def calibrated(self, seen: Array, modelled: Array) -> "Skies":
+        """Return these skies of a model as the true pipeline would have seen them.
+
+        The arguments are the pseudo powers of a few skies that went through both. Most of their
+        sample variance cancels in the ratio.
+        """
+        ratio = _ratio(seen.mean(axis=0), modelled.mean(axis=0))
+        scatter = _ratio(seen - ratio * modelled, seen.mean(axis=0))
+        return Skies(self.powers * ratio, self.spectrum, scatter)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -108,6 +122,9 @@ class Response:
         assert skies is not None
         ratio = _ratio(shapes @ spectrum, shapes @ skies.spectrum)
         result = _error_of_mean((skies.powers * ratio) @ self.unmix.T)
+        if skies.scatter is not None:
+            pulls = skies.scatter * skies.powers.mean(axis=0) * ratio
+            result += _error_of_mean(pulls @ self.unmix.T)
         if self.probes is not None:
             own = self.probes[:, "EB".index(mode)]
             size = _ratio(skies.powers.mean(axis=0), shapes @ skies.spectrum)

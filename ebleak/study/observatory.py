@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ebleak.config.schema import Subset
-from ebleak.formats.parts import Layout
 from ebleak.formats.products import Product, as_bytes, as_text
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.assemble import AssembledOperator
+from ebleak.ground.filters.table import chain_identity
 from ebleak.ground.operator import FactoredOperator, Operator
+from ebleak.ground.plane import identity
 from ebleak.ground.rows import matrix_rows
 from ebleak.ground.sizes import Sizes, estimate_sizes
 from ebleak.ground.stream import Checkpoints, stream_season
@@ -43,8 +44,8 @@ class Observatory:
     ----------
     key
         What the pointing and the filters depend on.
-    subset
-        The inputs that a key gains if the analysis's R is a subset's.
+    model_inputs
+        The inputs that a key gains if the analysis's R is not the true one.
     simulated
         The true R, once it is made. It may come from an observatory with the same key and route.
     """
@@ -59,11 +60,15 @@ class Observatory:
             aim = (config.site, list(config.patches.items()))
             self._schedule_key = make_key("schedule", config.schedule, aim, library="toast")
         orders = (config.filters.poly_order, config.filters.ground_order)
-        inputs = [self._schedule_key, config.instrument, orders, config.sky.nside]
-        # These two enter a key only where they are set, so that stored products keep their names.
+        inputs = [self._schedule_key, identity(config.instrument), orders, config.sky.nside]
+        # These enter a key only where they are set, so that stored products keep their names.
         if config.filters.common_mode:
             inputs.append("common mode")
-        self.subset = [] if config.subset == Subset() else [config.subset]
+        if config.filters.chain:
+            inputs.append(chain_identity(config.filters))
+        self._own_filters = [chain_identity(config.model_filters)] if config.model.chain else []
+        self.model_inputs: list[object] = [] if config.subset == Subset() else [config.subset]
+        self.model_inputs += self._own_filters
         self.key = make_key("scan", *inputs, library="toast")
         self.simulated: Observed | None = None
 
@@ -116,10 +121,19 @@ class Observatory:
             self._schedule, config.instrument, comm, whole_scans=config.filters.common_mode
         )
 
-    def _observed(self, nside: int, steps: Subset, patch: Patch | None = None) -> Observed:
-        """Return R on the route, for some of the data."""
+    def _observed(self, nside: int, *, modelled: bool = False) -> Observed:
+        """Return the true R on the route, or the analysis's on the true one's pixels."""
         store, job, season = self._store, self._resources, replace(self._season, nside=nside)
-        label = "subset" if patch else ""
+        label, steps, patch, inputs = "", Subset(), None, []
+        if modelled:
+            label, steps, patch, inputs = (
+                "model",
+                self._config.subset,
+                self.patch,
+                self._own_filters,
+            )
+        if inputs:
+            season = season.with_filters(self._config.model_filters)
         if self.plan.route != "petsc":
             units = (
                 (number, pixel)
@@ -132,10 +146,8 @@ class Observatory:
                 )
             return factored, factored.patch, factored.hits
 
-        layout, folder = (
-            Layout(nside, paired=True),
-            store.folder_for(make_key("assembly", self.key, nside, steps)),
-        )
+        layout = season.layout
+        folder = store.folder_for(make_key("assembly", self.key, nside, steps, *inputs))
         with store.clock.stage("assembly", label) as progress:
             checkpoints = Checkpoints(folder, layout, "", store.stop)
             sums = stream_season(season.work(steps), layout, store.comm, checkpoints, progress)
@@ -147,7 +159,7 @@ class Observatory:
     @property
     def _true(self) -> Observed:
         if self.simulated is None:
-            self.simulated = self._observed(self._config.sky.nside, Subset())
+            self.simulated = self._observed(self._config.sky.nside)
         return self.simulated
 
     @property
@@ -157,12 +169,12 @@ class Observatory:
 
     @cached_property
     def model(self) -> Operator:
-        """The analysis's R, for templates and purifications: the true one, or a subset's."""
-        if not self.subset:
+        """The analysis's R, for templates and purifications: the true one, or its model."""
+        if not self.model_inputs:
             return self.operator
-        model, _, hits = self._observed(self.patch.nside, self._config.subset, self.patch)
+        model, _, hits = self._observed(self.patch.nside, modelled=True)
         log.info(
-            "subset: %.1f%% of the samples; it misses %.1f%% of the pixels, and leaves them "
+            "model: %.1f%% of the samples; it misses %.1f%% of the pixels, and leaves them "
             "unfiltered",
             100 * hits.sum() / self.coverage["hits"].sum(),
             100 * np.mean(hits == 0),
@@ -171,7 +183,7 @@ class Observatory:
 
     def coarsened(self, nside: int) -> Observed:
         """Return the true R for coarser pixels."""
-        return self._observed(nside, Subset())
+        return self._observed(nside)
 
     @cached_property
     def noise(self) -> "NoiseSimulator":
@@ -212,4 +224,4 @@ class Observatory:
 
     def observe_as_modelled(self, maps: Array) -> Array:
         """Do so with the analysis's R. Collective."""
-        return self.model.apply(maps) if self.subset else self.observe(maps)
+        return self.model.apply(maps) if self.model_inputs else self.observe(maps)

@@ -13,14 +13,18 @@ from ebleak.methods.base import Assumptions, Method
 from ebleak.methods.config import WITHOUT_KS, Choice, StudyConfig
 from ebleak.methods.matrix import Eigenmodes
 from ebleak.methods.powers import Calibrated, share_kept
+from ebleak.methods.refinement import EModeFilter
 from ebleak.runs.keys import Key
 from ebleak.runs.progress import log
+from ebleak.runs.store import Rows
+from ebleak.solvers.choice import wiener_solver
 from ebleak.spectra.probes import default_probes
 from ebleak.spectra.response import Response, Skies
 from ebleak.study import appendix, examples
 from ebleak.study.bound import fisher_information
 from ebleak.study.forecasts import Forecaster, Simulated
-from ebleak.study.powers import PowerStages
+from ebleak.study.passes import Passes, stored_model_error
+from ebleak.study.powers import Components, PowerStages
 from ebleak.study.simulations import Simulations
 from ebleak.study.skies import SIGNALS
 from ebleak.study.survey import SimulatedSurvey
@@ -48,23 +52,50 @@ class Pipeline:
         self._forecaster = Forecaster(
             survey.theory, self._edges, self._used, survey.patch.fsky, maps.noises, maps.foregrounds
         )
+        self._refined: dict[str, tuple[Components, Components]] = {}
 
     def _sample_variance(self, case: Case) -> float:
         """Return the variance of a sample of the white noise that stands for a case's."""
         net = self._maps.levels[case.noise].white_net_uk_sqrt_s
         return net**2 * self._config.instrument.sample_rate_hz
 
-    def _response(self, label: str, method: Method) -> Response:
+    def _deepest_variance(self, case: Case) -> float:
+        """Return that of Q or U in the deepest pixel. Each gets half of the pixel's samples."""
+        return self._sample_variance(case) / (self._survey.observatory.coverage["hits"].max() / 2)
+
+    def _make_passes(self) -> None:
+        """Correct the maps for each noise level, on which the Wiener filter depends."""
+        survey, count = self._survey, self._config.model.passes
+        solver = wiener_solver(survey.patch.size, survey.resources)
+        for case in self._config.cases.values():
+            if case.noise not in self._refined:
+                wiener = EModeFilter(survey, self._deepest_variance(case), solver)
+                passes = Passes(survey, wiener, count, case.noise)
+                self._refined[case.noise] = self._maps.after(passes)
+
+    def _components(self, choice: Choice, case: Case) -> tuple[Components, Components]:
+        """Return the data and the reference that a method takes in a case."""
+        if self._refined and "matrix" in choice.method.needs:
+            return self._refined[case.noise]
+        return self._maps.data, self._maps.reference
+
+    def _b_only(self, label: str, method: Method) -> Skies:
+        maps, spectrum = self._maps, self._survey.theory.bb_lensing
+        seen = self._stages.autos("transfer", label, method, maps.transfer)
+        if maps.modelled_transfer is None:
+            return Skies(seen, spectrum)
+        modelled = self._stages.autos("transfer", f"{label}, model", method, maps.modelled_transfer)
+        few = slice(self._config.model.transfer_passes)
+        return Skies(modelled, spectrum).calibrated(seen[few], modelled[few])
+
+    def _response(self, label: str, method: Method, reference: Components) -> Response:
         """Measure it on skies that the forecast does not use. A template does not change it."""
-        counts, theory, maps = self._config.simulations, self._survey.theory, self._maps
-        b_only = self._stages.autos("transfer", label, method, maps.transfer)
+        counts, b_only = self._config.simulations, self._b_only(label, method)
         count = counts.probes or default_probes(counts.transfer)
         probes = self._stages.probes(label, method, bins=self._used.stop, count=count)
-        e_only = self._stages.pairs(f"{label}, reference", method, maps.reference)[:, 0, 0]
+        e_only = self._stages.pairs(f"{label}, reference", method, reference)[:, 0, 0]
         estimator = method.estimator(self._edges)
-        response = Response(
-            estimator, Skies(b_only, theory.bb_lensing), Skies(e_only, theory.ee), probes
-        )
+        response = Response(estimator, b_only, Skies(e_only, self._survey.theory.ee), probes)
         if response.transfer[self._used].min() <= 0:
             worst = self._used.start + int(response.transfer[self._used].argmin())
             raise EbleakError(
@@ -77,9 +108,13 @@ class Pipeline:
     def _measure(
         self, label: str, choice: Choice, method: Method, cases: Mapping[str, Case]
     ) -> tuple[Product, dict[str, Product]]:
-        """Return the results of a method that is set up, and those of each of these cases."""
-        maps, response = self._maps, self._response(label, method)
-        data, reference, leaking = maps.data, maps.reference, self._survey.theory.ee
+        """Return the results of a method that is set up, and those of each of these cases.
+
+        They must share their `_components`.
+        """
+        maps, leaking = self._maps, self._survey.theory.ee
+        data, reference = self._components(choice, next(iter(cases.values())))
+        response = self._response(label, method, reference)
         if choice.satellite:
             data, reference, spectra = maps.with_templates(choice)
             leaking = method.leaking_spectrum(spectra)
@@ -113,11 +148,9 @@ class Pipeline:
 
     def _case_by_case(self, name: str, choice: Choice) -> Product:
         """Run a method that is set up for one depth. Outside `cases` stands the first case."""
-        # Q and U each get half of a pixel's samples.
-        samples = self._survey.observatory.coverage["hits"].max() / 2
         results: Product = {}
         for key, case in self._config.cases.items():
-            assumptions = Assumptions(self._sample_variance(case) / samples, case.lensing)
+            assumptions = Assumptions(self._deepest_variance(case), case.lensing)
             method = choice.method(self._survey, choice.settings, assumptions)
             own, by_case = self._measure(f"{name}, {key}", choice, method, {key: case})
             results = own | results | _under(f"cases/{key}", own | by_case[key])
@@ -125,14 +158,27 @@ class Pipeline:
         return _under(f"methods/{name}", results)
 
     def _all_cases(self, name: str, choice: Choice, method: Method) -> Product:
-        results, by_case = self._measure(name, choice, method, self._config.cases)
-        for key, own in by_case.items():
-            results |= _under(f"cases/{key}", own)
+        """Run a method once, or after passes for each level. Outside `cases` stands the first."""
+        groups: dict[str, dict[str, Case]] = {}
+        refined = self._refined and "matrix" in choice.method.needs
+        for key, case in self._config.cases.items():
+            groups.setdefault(f"{name}, {case.noise}" if refined else name, {})[key] = case
+        results: Product = {}
+        for label, cases in groups.items():
+            shared, by_case = self._measure(label, choice, method, cases)
+            results = shared | results
+            for key, own in by_case.items():
+                results |= _under(f"cases/{key}", (shared if refined else {}) | own)
         return _under(f"methods/{name}", {**results, **method.facts()})
+
+    def _skies(self, choice: Choice) -> Rows:
+        """Return the maps of SIGNALS that a method takes in the first case."""
+        data, _ = self._components(choice, next(iter(self._config.cases.values())))
+        return data.parts[0][0]
 
     def _pictures(self, name: str, choice: Choice, method: Method) -> Product:
         """Return the example maps of a method, unless its templates leave no one map."""
-        e_map, results = self._maps.skies.read("e", examples.FIRST)[0], {}
+        e_map, results = self._skies(choice).read("e", examples.FIRST)[0], {}
         if choice.satellite:
             if not method.leaves_map:
                 return {}
@@ -152,7 +198,7 @@ class Pipeline:
         wanted, method = self._config.appendix, choice.method(self._survey, choice.settings)
         if name == "matrix" and isinstance(method, Eigenmodes):
             method.at_least = max(wanted.mode_counts, default=0)
-            store, skies = self._survey.store, self._maps.skies
+            store, skies = self._survey.store, self._skies(choice)
             results = _under(
                 "appendix", appendix.of_modes(store, method, wanted, skies, self._edges)
             )
@@ -208,11 +254,18 @@ class Pipeline:
         for name, level in maps.levels.items():
             results |= _under(f"noise_model/{name}", level.model)
             results[f"maps/noise/{name}"] = maps.first_noise_map(name)
+        if survey.observatory.model_inputs:
+            results["model_error"] = error = stored_model_error(survey, maps.sky)
+            log.info("model: it is %.1f%% off on maps of E modes", 100 * error)
+        if config.makes_passes:
+            self._make_passes()
         for name, choice in config.chosen.items():
             results |= self._method(name, choice)
             self._warn_of_negative_powers(name, results)
-        if config.bound.probes:
+        if config.bound_probes:
             results |= self._bounds()
+        elif config.bound.probes:
+            log.info("bound: there is none, since it is known only for filters that are one fit")
         if config.appendix.plain_pseudo_cl:
             check = appendix.plain_pseudo_cl(
                 survey, maps.sky, self._edges, config.appendix.simulations

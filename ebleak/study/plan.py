@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from ebleak.errors import EbleakError
 from ebleak.ground.assemble import DENSE_COPIES
+from ebleak.ground.filters.table import is_one_projection
 from ebleak.ground.rows import PEAK_OVER_TILES
 from ebleak.ground.sizes import Sizes, estimate_sizes
 from ebleak.methods.config import StudyConfig
 from ebleak.parallel.resources import RANK_OVERHEAD_GB, Resources
+from ebleak.solvers.choice import dense_solve_gb, wiener_solver
 from ebleak.study.timing import REFERENCE_GFLOPS, core_gflops, is_dense, stage_seconds, work_of
 from ebleak.study.traffic import traffic_gb
 
@@ -55,12 +57,21 @@ class Plan:
 
 def _operator_bytes(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float, float]:
     """Return the memory of R on all ranks together: while it is made, and after."""
-    copies = 2 if "subset" in config.systematics else 1
+    copies = 2 if {"subset", "model"} & set(config.systematics) else 1
+    matrices = (config.filters, config.model_filters)[:copies]
     if config.filters.route != "petsc":
-        held = copies * (8 * sizes.entries + 24 * sizes.samples * config.filters.common_mode)
+        # A chain keeps its pointing, and each detector's own templates.
+        held = sum(
+            8 * sizes.entries + 24 * sizes.samples * filters.common_mode
+            if is_one_projection(filters)
+            else 100 * sizes.samples
+            for filters in matrices
+        )
         return held + 18 * sizes.samples * config.filters.common_mode, held
     dense, sparse = 4 * sizes.values**2, 6 * sizes.fill * sizes.values**2
     tiles = 2 * min(1, TILE_PADDING * sizes.fill) * sizes.values**2
+    if not all(map(is_one_projection, matrices)):
+        tiles *= 2
     one, peak = (
         (dense, sparse + DENSE_COPIES * dense) if is_dense(sizes, job) else (sparse, 2 * sparse)
     )
@@ -79,6 +90,8 @@ def _memory_gb(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float
     work = work_of(config, sizes, job)
     costs = [choice.method.cost(choice.settings, work, job) for choice in config.chosen.values()]
     other = max(making - held, coupling, *(cost.other_gb for cost in costs))
+    if config.makes_passes and wiener_solver(sizes.values, job) == "dense":
+        other = max(other, dense_solve_gb(sizes.values) / job.ranks)
     first = max(other, *(cost.first_gb for cost in costs))
     base, neighbours = RANK_OVERHEAD_GB + own / 1e9 + held, job.ranks / job.nodes
     return base + first, base + other, neighbours * base + max(first, neighbours * other)

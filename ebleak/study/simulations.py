@@ -14,6 +14,7 @@ from ebleak.runs.store import Rows
 from ebleak.sky import foregrounds
 from ebleak.study.calibration import make_yardstick, noise_levels
 from ebleak.study.noise import noise_maps
+from ebleak.study.passes import Passes
 from ebleak.study.powers import Components, Maps
 from ebleak.study.skies import (
     SIGNALS,
@@ -37,15 +38,15 @@ class Simulations:
         The experiment's maps, with every systematic.
     reference
         Other realisations, as its analysis would simulate them, knowing of no systematic.
-    transfer
-        B-only skies.
+    transfer, modelled_transfer
+        B-only skies; and, if few may take the true filters, the same skies through the model.
     levels, noises, foregrounds
         Each level's noise, its amplitudes of the noise components, and those of the foregrounds.
     """
 
     def __init__(self, config: StudyConfig, survey: SimulatedSurvey, theory_key: Key) -> None:
         store, observatory, counts = survey.store, survey.observatory, config.simulations
-        self._config, self._model = config, observatory.subset
+        self._config, self._model = config, observatory.model_inputs
         self._references = counts.reference or counts.count
         # The route is in the key so that choosing one really runs it. What `auto` chooses is not,
         # since that depends on the ranks.
@@ -62,6 +63,11 @@ class Simulations:
         self._modelled = replace(observer, observe=observatory.observe_as_modelled)
 
         self.transfer = transfer_skies(observer, sky, counts.transfer)
+        self.modelled_transfer = None
+        if config.model.transfer_passes and self._model:
+            self.modelled_transfer = transfer_skies(
+                self._modelled, sky, counts.transfer, *self._model
+            )
         yardstick = cache(
             lambda: make_yardstick(survey, config.sky, self.transfer, counts.calibration)
         )
@@ -91,6 +97,16 @@ class Simulations:
         others = reference_skies(self._modelled, sky, self._model, self._references)
         self.reference = Components([(others, SIGNALS), *noise("reference", self._references)])
         self._templates: dict[tuple[str, int], Rows] = {}
+
+    def after(self, passes: Passes) -> tuple[Components, Components]:
+        """Return `data` and `reference` once the passes have corrected them.
+
+        The reference's skies are the model's, and need none. Its noise takes them, because it
+        stands for splits, which measure the noise as it is in the corrected map.
+        """
+        skies, *noise = self.reference.parts
+        data = Components([passes.refined(part) for part in self.data.parts])
+        return data, Components([skies, *map(passes.refined, noise)])
 
     def first_noise_map(self, level: str) -> Array:
         """Return the first realisation of a level's noise."""

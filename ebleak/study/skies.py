@@ -127,7 +127,10 @@ def observed_foregrounds(
     return observer.series(make_key("foregrounds", sky.key, shapes, mismatch), count, draws)
 
 
-def transfer_skies(observer: Observer, sky: SkySource, count: int) -> Rows:
-    """Return the filtered B-only "maps" from which transfer functions are made."""
+def transfer_skies(observer: Observer, sky: SkySource, count: int, *model: object) -> Rows:
+    """Return the filtered B-only "maps" from which transfer functions are made.
+
+    `model` names the observer's R, if that is not the true one.
+    """
     draw = sky.gaussian("B", sky.theory.bb_lensing, "transfer")
-    return observer.series(make_key("transfer_skies", sky.key), count, {"maps": draw})
+    return observer.series(make_key("transfer_skies", sky.key, *model), count, {"maps": draw})

@@ -66,4 +66,6 @@ class SimulatedSurvey:
         return self.observatory.model
 
     def key(self, stage: str, *inputs: object, label: str = "") -> Key:
-        return make_key(stage, self.window_key, *inputs, *self.observatory.subset, label=label)
+        return make_key(
+            stage, self.window_key, *inputs, *self.observatory.model_inputs, label=label
+        )

@@ -32,7 +32,7 @@ FORMAT_VERSION = 1
 # The settings that decide which detectors give a depth.
 CALIBRATED_ON: dict[str, Any] = {
     **dict.fromkeys(("sky", "site", "patches", "schedule", "instrument"), True),
-    "filters": {"poly_order", "ground_order", "common_mode"},
+    "filters": {"poly_order", "ground_order", "chain", "common_mode"},
     "simulations": {"seed", "transfer", "calibration"},
 }
 

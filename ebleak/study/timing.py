@@ -9,16 +9,20 @@ from collections import defaultdict
 
 import numpy as np
 
+from ebleak.config.schema import Filters
 from ebleak.ground.assemble import is_kept_dense
+from ebleak.ground.filters.table import is_one_projection, steps_of
+from ebleak.ground.plane import pixel_count
 from ebleak.ground.sizes import Sizes
 from ebleak.methods.base import Work
 from ebleak.methods.config import StudyConfig
 from ebleak.parallel.resources import Resources
+from ebleak.solvers.choice import dense_solve_seconds, wiener_solver
 from ebleak.spectra.probes import MARGIN, default_probes
 
 REFERENCE_GFLOPS = 26.0
-# Typical iterations of the Fisher bound. They depend on the settings.
-BOUND_ITERATIONS = 25
+# Typical iterations of the Fisher bound and of the Wiener filter. They depend on the settings.
+BOUND_ITERATIONS, WIENER_ITERATIONS = 25, 700
 
 
 def core_gflops() -> float:
@@ -44,20 +48,29 @@ def is_dense(sizes: Sizes, job: Resources) -> bool:
     return is_kept_dense(sizes.fill * shape[0] * shape[1], shape, job.nodes * job.free_gb)
 
 
+def _chain_seconds(filters: Filters, sizes: Sizes) -> float:
+    """Return the time to scan one map into timestreams, to filter them by a chain, and to bin."""
+    return sizes.samples * (6e-9 + sum(step.seconds_per_sample for step in steps_of(filters)))
+
+
+def _observe_seconds(filters: Filters, sizes: Sizes, job: Resources) -> float:
+    n = sizes.values
+    if filters.route == "petsc":
+        return (1.5e-10 if is_dense(sizes, job) else 1.5e-9 * sizes.fill) * n**2 + 8e-8 * n
+    if not is_one_projection(filters):
+        return _chain_seconds(filters, sizes)
+    return 4e-10 * sizes.entries + 4e-8 * n + 3e-9 * sizes.samples * filters.common_mode
+
+
 def work_of(config: StudyConfig, sizes: Sizes, job: Resources) -> Work:
-    """Return the cost of one map's steps."""
-    lmax, n = 3 * config.sky.nside, sizes.values
+    """Return the cost of one map's steps. Methods observe with the model, and skies truly."""
+    lmax = 3 * config.sky.nside
     transform = 1e-3 + sizes.rings * lmax * (3e-10 * lmax + 1.5e-7)
-    if config.filters.route != "petsc":
-        observe = 4e-10 * sizes.entries + 4e-8 * n
-    elif is_dense(sizes, job):
-        observe = 1.5e-10 * n**2 + 8e-8 * n
-    else:
-        observe = 1.5e-9 * sizes.fill * n**2 + 8e-8 * n
-    if config.filters.common_mode:
-        observe += 3e-9 * sizes.samples
-    routed = 1.5e-7 * sizes.samples if config.filters.route == "toast" else observe
-    return Work(n, transform, observe, _draw_seconds(config) + transform + routed)
+    routed = _observe_seconds(config.filters, sizes, job)
+    if config.filters.route == "toast":
+        routed = 1.5e-7 * sizes.samples
+    observe = _observe_seconds(config.model_filters, sizes, job)
+    return Work(sizes.values, transform, observe, _draw_seconds(config) + transform + routed)
 
 
 def maps_per_method(config: StudyConfig) -> int:
@@ -78,12 +91,38 @@ def noise_sources(config: StudyConfig) -> int:
     return len({(level.ell_knee, level.slope, level.knee_hz) for level in config.noise.values()})
 
 
+def passed_levels(config: StudyConfig) -> int:
+    """Return for how many noise levels the maps are corrected by passes."""
+    return len({case.noise for case in config.cases.values()}) if config.makes_passes else 0
+
+
+def passed_maps(config: StudyConfig) -> int:
+    """Return how many maps go through the true filters for that: all but the reference's skies."""
+    runs = config.simulations
+    maps = maps_per_method(config) - 3 * (runs.reference or runs.count)
+    return passed_levels(config) * config.model.passes * maps
+
+
+def _pass_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str, float]:
+    work, n = work_of(config, sizes, job), sizes.values
+    step, seconds = 2 * (work.transform + work.observe), {}
+    solve = WIENER_ITERATIONS * step
+    if wiener_solver(n, job) == "dense":
+        solve, factor = 2e-10 * n**2, dense_solve_seconds(n, job.ranks, job.threads)
+        seconds["covariance"] = (2 * n * work.observe + 2e-7 * n**2) / job.ranks
+        seconds["wiener"] = passed_levels(config) * factor
+    each = solve + step + _observe_seconds(config.filters, sizes, job)
+    return seconds | {"passes": passed_maps(config) * each / job.ranks}
+
+
 def _map_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str, float]:
     """Return the time of the stages that no method changes."""
     runs, work, ranks = config.simulations, work_of(config, sizes, job), job.ranks
     realisations = runs.count + (runs.reference or runs.count)
     skies = 3 * realisations + (2 * runs.count if config.foregrounds.residual else 0)
     noise = 2.3e-7 * sizes.fourier_samples + 3e-8 * sizes.samples
+    if not is_one_projection(config.filters):
+        noise += _chain_seconds(config.filters, sizes)
     pointing = 1 + (sizes.scans / ranks + 0.5) * 0.2 + sizes.hours / ranks * 0.3
     seconds = {
         "schedule": 4.5 + 0.1 * sizes.scans,
@@ -95,10 +134,15 @@ def _map_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str,
     }
     if config.filters.route == "petsc":
         sums = 1e-7 * sizes.samples + 8e-9 * sizes.coupled
+        # A chain filters the timestream of each pixel that a detector sees in a scan.
+        swath = (sizes.coupled / (sizes.scans * pixel_count(config.instrument))) ** 0.5
+        for filters in (config.filters, config.model_filters)[: 1 + bool(config.model.chain)]:
+            if not is_one_projection(filters):
+                sums += swath * _chain_seconds(filters, sizes)
         seconds["assembly"] = pointing + (sums + 1e-7 * sizes.fill * work.size**2) / ranks
     else:
         seconds["operator"] = pointing + 2e-7 * sizes.samples / ranks
-    if probes := config.bound.probes:
+    if probes := config.bound_probes:
         iterations = len(config.cases) * probes * BOUND_ITERATIONS
         seconds["bound"] = iterations * 2 * (work.transform + work.observe) / min(ranks, probes)
     return seconds
@@ -120,7 +164,8 @@ def _method_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[s
             repeats += 1
         transforms = 1 if choice.method.kind == "purified" else 3.5
         each = repeats * (cost.per_map + transforms * work.transform) / job.ranks
-        seconds["spectra"] += 0.25 + maps * each
+        apart = config.makes_passes and "matrix" in choice.method.needs and repeats == 1
+        seconds["spectra"] += 0.25 + maps * each * (passed_levels(config) if apart else 1)
         if choice.satellite:
             skies = choice.method.templates * (runs.count + references)
             one = work.draw_and_observe + 1.5 * _draw_seconds(config)
@@ -148,6 +193,9 @@ def stage_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str
         appendix += 6 + 0.012 * work.size * (extra.covariance_nside / config.sky.nside) ** 2
     if appendix:
         seconds["appendix"] = seconds.get("appendix", 0) + appendix
+    if config.makes_passes:
+        for stage, own in _pass_seconds(config, sizes, job).items():
+            seconds[stage] = seconds.get(stage, 0) + own
     checks = sum(bool(value) for value in extra.model_dump().values())
     figures = 18 + 2 * len(config.cases) + 3 * checks if config.output.figures else 0
     seconds["report"] = figures / min(job.ranks, 8)

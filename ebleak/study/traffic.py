@@ -21,7 +21,8 @@ def traffic_gb(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float
     # All are counted in maps, of which a dense matrix is n.
     noise = timing.noise_sources(config) * (runs.count + (runs.reference or runs.count))
     observed = maps - noise + runs.transfer
-    observed += len(config.cases) * config.bound.probes * timing.BOUND_ITERATIONS
+    observed += len(config.cases) * config.bound_probes * timing.BOUND_ITERATIONS
+    observed += 3 * timing.passed_maps(config)
     sent, read, set_ups = away * (noise + 4 * runs.calibration), 0.0, dict[tuple[str, str], int]()
     for choice in config.chosen.values():
         cost = choice.method.cost(choice.settings, work, job)

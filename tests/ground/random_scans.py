@@ -5,10 +5,10 @@ import numpy as np
 from ebleak.formats.parts import Layout
 from ebleak.geometry.patch import quarter_turn
 from ebleak.ground.assemble import AssembledOperator
-from ebleak.ground.filters import filter_basis
+from ebleak.ground.filters.legendre import filter_basis
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.rows import matrix_rows
-from ebleak.ground.stream import empty_sums
+from ebleak.ground.sums import Sums
 
 NSIDE, SAMPLES = 4, 400
 
@@ -49,7 +49,7 @@ def dense_formula(scans, pixels, stokes):
 def check_assembly(comm, *, seed, paired, stokes):
     rng = np.random.default_rng(seed)
     scans = [random_scan(rng, paired=paired, stokes=stokes) for _ in range(3)]
-    sums = empty_sums(Layout(NSIDE, stokes, paired), comm)
+    sums = Sums(Layout(NSIDE, stokes, paired), comm)
     sums.add(scans[comm.rank :: comm.size])
     own = matrix_rows(sums)
     expected, whole = dense_formula(scans, own.patch.pixels, stokes), own.whole(comm)

@@ -9,6 +9,7 @@ import scipy.sparse
 from mpi4py import MPI
 
 from ebleak.config.schema import Filters, Instrument
+from ebleak.formats.parts import Layout
 from ebleak.ground.assemble import AssembledOperator
 from ebleak.ground.operator import DetectorScan, FactoredOperator
 from ebleak.ground.rows import matrix_rows
@@ -63,9 +64,9 @@ def toasts_scans(data, filters):
 
 
 def assembled(scans, *, paired=False, rcond=1e-3):
-    sums = Sums(NSIDE, MPI.COMM_SELF, paired=paired)
+    sums = Sums(Layout(NSIDE, paired=paired, rcond=rcond), MPI.COMM_SELF)
     sums.add(scans)
-    return matrix_rows(sums, rcond=rcond)
+    return matrix_rows(sums)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ebleak.config.schema import Filters, Instrument
+from ebleak.formats.parts import Layout
 from ebleak.ground.noise import NoiseSimulator
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.rows import matrix_rows
@@ -63,7 +64,7 @@ def test_a_subset_filters_its_own_pixels_and_leaves_the_others(small_ground):
     expected[:, seen] = alone.apply(maps[:, seen])
     assert 0 < seen.mean() < 1
     np.testing.assert_allclose(model.apply(maps), expected, atol=1e-12)
-    sums = Sums(32, SELF, paired=True)
+    sums = Sums(Layout(32, paired=True), SELF)
     sums.add(scans)
     assembled = matrix_rows(sums, patch=whole.patch).whole(SELF)
     np.testing.assert_allclose(maps @ assembled.T, expected, atol=1e-12)

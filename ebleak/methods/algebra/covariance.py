@@ -10,7 +10,7 @@ from ebleak.geometry.transforms import Transforms
 from ebleak.ground.operator import Operator
 from ebleak.methods.base import Survey
 from ebleak.parallel.blocks import MESSAGE_BYTES, Comm, chunks, share, transpose
-from ebleak.runs.keys import Key
+from ebleak.runs.keys import Key, digest
 from ebleak.runs.store import Rows, Unstored
 from ebleak.sky.covariance import SkyCovariance, purification_spectrum
 from ebleak.sky.realisations import gaussian_alm, stream
@@ -71,6 +71,18 @@ def tapered_covariance(survey: Survey, mode: str) -> Rows | Unstored:
         return observed_covariance(sky, operator, window, store.comm, progress=progress), {}
 
     return store.matrix(tapered_key(survey, mode), compute)[0]
+
+
+def hit_weighted_covariance(survey: Survey, ee: Array, bb: Array) -> Rows | Unstored:
+    """Return the observed covariance of a sky with these spectra, with Z the root of the hits."""
+    comm = survey.store.comm
+
+    def compute(progress: Progress) -> tuple[Array, Product]:
+        sky, z = SkyCovariance(survey.patch, ee, bb), survey.hits**0.5
+        return observed_covariance(sky, survey.bulk_operator, z, comm, progress=progress), {}
+
+    key = survey.key("covariance", "sky", digest(ee, bb), label="sky")
+    return survey.store.matrix(key, compute)[0]
 
 
 def e_skies(transforms: Transforms, seed: int, component: str, realisations: range) -> Array:

@@ -1,0 +1,1 @@
+"""Timestream filters. Each kind has its file, and `table` takes a config's chain to them."""
