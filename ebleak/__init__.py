@@ -11,6 +11,8 @@ from ebleak.version import __version__ as __version__
 
 _HOMES = {
     "analysis.matrices": ("read_obsmat",),
+    "analysis.passes": ("apply_pass",),
+    "analysis.refinement": ("PassReport", "Refined", "refine_map"),
     "analysis.purification": ("Purifier", "Resolvent", "purify_map", "solve_purification"),
     "analysis.satellite": ("make_template", "noise_from_halves"),
     "analysis.spectra": ("SpectrumEstimator",),
@@ -27,10 +29,14 @@ __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
     from ebleak.analysis.matrices import read_obsmat as read_obsmat
+    from ebleak.analysis.passes import apply_pass as apply_pass
     from ebleak.analysis.purification import Purifier as Purifier
     from ebleak.analysis.purification import Resolvent as Resolvent
     from ebleak.analysis.purification import purify_map as purify_map
     from ebleak.analysis.purification import solve_purification as solve_purification
+    from ebleak.analysis.refinement import PassReport as PassReport
+    from ebleak.analysis.refinement import Refined as Refined
+    from ebleak.analysis.refinement import refine_map as refine_map
     from ebleak.analysis.satellite import make_template as make_template
     from ebleak.analysis.satellite import noise_from_halves as noise_from_halves
     from ebleak.analysis.spectra import SpectrumEstimator as SpectrumEstimator

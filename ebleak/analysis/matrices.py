@@ -17,13 +17,14 @@ if TYPE_CHECKING:
     from ebleak.parallel.blocks import Comm
 
 
-def is_in_parts(path: Path, order: str | None, convention: str | None) -> bool:
+def is_in_parts(path: Path, *options: object) -> bool:
     """Say whether a matrix is a folder of parts, which records its own order and convention."""
     if not path.is_dir():
         return False
-    if order or convention:
+    if any(options):
         raise EbleakError(
-            f"the matrix {path} is in parts, and knows its order and convention. Leave them out."
+            f"the matrix {path} is in parts, and knows its order and convention, and its "
+            "covariance. Leave them out."
         )
     return True
 
@@ -57,16 +58,21 @@ def read_parts(folder: Path, comm: "Comm") -> tuple["MatrixRows", str]:
 
 
 def read_obsmat(
-    path: str | Path, *, order: str | None = None, convention: str | None = None
+    path: str | Path,
+    *,
+    order: str | None = None,
+    convention: str | None = None,
+    covariance: str | Path | None = None,
 ) -> ObservationMatrix:
     """Read an `.npz` from TOAST or `ebleak obsmat`, FilterBin's slices, or a folder of parts.
 
     Slices are given by their root name. A folder starts MPI, and is read whole by this rank. TOAST
-    records neither `order` nor `convention`; its defaults, "NESTED" and "COSMO", are ours.
+    records neither `order` nor `convention`; its defaults, "NESTED" and "COSMO", are ours. A
+    noise-weighted matrix needs the `covariance` map that FilterBin wrote beside it.
     """
     path = Path(path)
-    if not is_in_parts(path, order, convention):
-        return read_matrix_file(path, order, convention)
+    if not is_in_parts(path, order, convention, covariance):
+        return read_matrix_file(path, order, convention, Path(covariance) if covariance else None)
     from mpi4py import MPI
 
     own, digest = read_parts(path, MPI.COMM_SELF)

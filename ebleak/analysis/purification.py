@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from pydantic import ValidationError
 
-from ebleak.analysis.survey import UserSurvey
+from ebleak.analysis.survey import UserSurvey, check_lensing, deepest_variance
 from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.purification import Purification
@@ -17,7 +17,7 @@ from ebleak.methods.base import Assumptions, Method
 from ebleak.methods.matrix import Eigenmodes, MatrixSettings
 from ebleak.methods.resolvent import ResolventSettings
 from ebleak.methods.table import METHODS, find_method
-from ebleak.sky.theory import ARCMIN, map_response
+from ebleak.sky.theory import map_response
 from ebleak.spectra.windows import NEGLIGIBLE
 
 MATRIX, RESOLVENT = MatrixSettings(), ResolventSettings()
@@ -72,16 +72,6 @@ def _settings(name: str, given: dict[str, Any]) -> Any:
         raise EbleakError(f"the {name} setting {key} is {fault['input']!r}, but {rule}.") from None
 
 
-def _assumptions(patch: Patch, hits: Array, depth: float | None, lensing: float) -> Assumptions:
-    if depth is None or not 1e-6 <= depth <= 1e6 or not 0 <= lensing <= 1:
-        raise EbleakError(
-            f"the depth is {depth} and the share of lensing {lensing}. Give --depth-uk-arcmin "
-            "from 1e-6 to 1e6, and --lensing from 0 to 1."
-        )
-    typical_hits = np.average(hits, weights=hits)
-    return Assumptions(float((depth * ARCMIN) ** 2 / patch.pixel_area * typical_hits), lensing)
-
-
 class Purifier:
     """A method that frees maps of E modes with an observation matrix; give it to `purify_map`.
 
@@ -133,7 +123,8 @@ class Purifier:
 
         own, assumptions = self.window[patch.pixels], None
         if "depth" in definition.needs:
-            assumptions = _assumptions(patch, own, depth_uk_arcmin, lensing)
+            variance = deepest_variance(patch, own, depth_uk_arcmin)
+            assumptions = Assumptions(variance, check_lensing(lensing))
         elif depth_uk_arcmin is not None:
             raise EbleakError(f"the method {method} takes no depth. Leave it out.")
         if isinstance(matrix, SharedMatrix):

@@ -159,11 +159,13 @@ class SharedMatrix(_Led, ObservationMatrix):
         return SharedMethod(self.crew, place)
 
 
-def read_shared(crew: Crew, path: Path, order: str | None, convention: str | None) -> SharedMatrix:
+def read_shared(
+    crew: Crew, path: Path, order: str | None, convention: str | None, covariance: Path | None
+) -> SharedMatrix:
     """Spread a matrix over the ranks. They each read some of a folder; rank 0 reads a file."""
-    if is_in_parts(path, order, convention):
+    if is_in_parts(path, order, convention, covariance):
         return crew.run(_load_parts, path)
-    whole = read_matrix_file(path, order, convention)
+    whole = read_matrix_file(path, order, convention, covariance)
     place = crew.run(_deal_rows, whole.patch.size, whole=whole.matrix)
     written = whole.footprint[whole.patch.pixels]
     return SharedMatrix(whole.patch, whole.matrix, crew=crew, place=place, written=written)

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ebleak.analysis.passes import Pass
+from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
-from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.patch import Array, Patch, as_complex
+from ebleak.geometry.stokes import as_qu
 from ebleak.geometry.transforms import Transforms
 from ebleak.methods.base import Method
 from ebleak.sky.realisations import gaussian_alm, stream
@@ -37,10 +40,10 @@ class Chain:
     method: Method
     patch: Patch
 
-    def _forwards(self, skies: Array) -> Array:
+    def treated(self, maps: Array) -> Array:
+        """Take a block of observed maps, on the matrix's pixels, the rest of the way."""
         own = self.method.survey.patch
-        treated = self.method.apply(own.take(self.matrix.apply(skies), self.matrix.patch))
-        return self.patch.take(treated, own)
+        return self.patch.take(self.method.apply(own.take(maps, self.matrix.patch)), own)
 
     def _backwards(self, maps: Array) -> Array:
         own = self.method.survey.patch
@@ -56,7 +59,20 @@ class Chain:
         for first in range(0, count, MAPS_PER_BLOCK):
             numbers = range(count)[first : first + MAPS_PER_BLOCK]
             alms = (gaussian_alm(spectrum, stream(seed, name, number)) for number in numbers)
-            yield from self._forwards(np.array([draw(alm) for alm in alms]))
+            yield from self.treated(self.matrix.apply(np.array([draw(alm) for alm in alms])))
+
+    def both_ways(self, sky: Array, seen: Array, what: str) -> Array:
+        """Return a B-only sky, treated: as the pipeline has `seen` it, and through the matrix."""
+        window = self.method.survey.patch.expand_scalar(self.method.window)
+        own = Pass.of(self.matrix, sky, seen, window > 0, what)
+        values = as_complex(own.patch.cut(as_qu(sky, what)))
+        ee, bb = np.sum(np.abs(Transforms(own.patch).spin_modes(values, 2, 2)) ** 2, axis=1)
+        if ee > 2 * bb:
+            raise EbleakError(
+                f"the sky behind {what} has E modes, whose leakage would pass for signal. Give "
+                "skies of B modes alone."
+            )
+        return self.treated(np.array([own.seen, own.modelled]))
 
     def probes(self, estimator: Estimator, *, bins: int, count: int, seed: int) -> Array:
         """Return the estimator's `probe_responses`."""

@@ -1,6 +1,6 @@
 """Auto and cross band powers of users' maps, with their windows, mean leakage and error bars."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ebleak.analysis.purification import Purifier, method_of
 from ebleak.analysis.simulated import Chain, window_leakage
-from ebleak.analysis.survey import UserSurvey
+from ebleak.analysis.survey import UserSurvey, check_lensing
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers, Pair
 from ebleak.formats.obsmat import ObservationMatrix
@@ -128,6 +128,8 @@ class SpectrumEstimator:
                 survey.estimators(seen, survey.window, self._edges, "ee")
             )
         self._kept: Array | float = 1.0
+        # The pipeline's response to BB over its model's, at each multipole.
+        self._over_model: Array | float = 1.0
         if self._method.kind == "ks":
             self._check_window()
 
@@ -242,6 +244,62 @@ class SpectrumEstimator:
             self._probe(
                 name, chain, default_probes(simulations) if probes is None else probes, seed
             )
+
+    def calibrate_transfer(
+        self,
+        passes: Iterable[tuple[Array, Array]],
+        matrix: ObservationMatrix,
+        purification: Purification | Purifier | None = None,
+    ) -> tuple[Array, Array]:
+        """Scale the transfer function and the windows of a model to those of the true pipeline.
+
+        Call `transfer_from_matrix` first. Each of about ten `passes` is a sky of B modes alone,
+        with any spectrum, and the pipeline's noiseless map of it, not purified. EE is no longer
+        measured.
+
+        Returns each bin's factor, and the simulation error of that.
+        """
+        chain, model = self._chain(matrix, purification), self._responses["BB"]
+        if model.signal is None or model.probes is None or model.signal.scatter is not None:
+            raise EbleakError("call transfer_from_matrix before each calibrate_transfer.")
+        powers = [
+            model.estimator.pseudo_autos(
+                chain.both_ways(sky, seen, f"transfer simulation {number}")
+            )
+            for number, (sky, seen) in enumerate(passes, 1)
+        ]
+        if len(powers) < 2:
+            raise EbleakError("a calibration needs at least two skies. Give about ten.")
+        signal = model.signal.calibrated(*np.swapaxes(powers, 0, 1))
+        self._responses = {"BB": (true := replace(model, signal=signal))}
+        asked = self._edges.searchsorted(self._bins[:, 0])
+        factors = (true.transfer / model.transfer)[asked]
+        mean = (true.windows("B") @ signal.spectrum)[asked]
+        errors = np.sqrt(true.calibration_covariance(signal.spectrum).diagonal()[asked]) / mean
+        ell = np.arange(signal.spectrum.size)
+        self._over_model = np.interp(ell, self._bins.mean(axis=1), factors.clip(0.1, 10))
+        return factors, np.abs(factors * errors)
+
+    def simulated_skies(
+        self,
+        matrix: ObservationMatrix,
+        purification: Purification | Purifier | None = None,
+        *,
+        count: int,
+        lensing: float = 1.0,
+        seed: int = 1,
+    ) -> Iterator[Array]:
+        """Yield noiseless skies with r = 0, sent through the matrix and purified as the maps are.
+
+        Add one to each set of purified noise maps, to make the `simulations` of `measure`. They
+        hold the CMB's E modes and this share of its `lensing`, as `calibrate_transfer` found the
+        pipeline to pass it.
+        """
+        chain, theory = self._chain(matrix, purification), self._survey.theory
+        bb = check_lensing(lensing) * self._over_model * theory.bb_lensing
+        e_modes = chain.skies("E", theory.ee, "simulated E", count, seed)
+        b_modes = chain.skies("B", bb, "simulated B", count, seed)
+        return (self._patch.expand(e + b) for e, b in zip(e_modes, b_modes, strict=True))
 
     def leakage_from_maps(
         self, simulations: Iterable[Array], spectrum: ArrayLike | None = None

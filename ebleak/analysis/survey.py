@@ -4,13 +4,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
 import scipy.sparse
 
+from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.geometry.patch import Array, Patch
 from ebleak.memory import node_memory_gb
 from ebleak.runs.keys import Key, make_key
-from ebleak.sky.theory import Theory, planck_theory
+from ebleak.sky.theory import ARCMIN, Theory, planck_theory
 from ebleak.spectra.estimator import Estimators
 
 if TYPE_CHECKING:
@@ -20,6 +22,26 @@ if TYPE_CHECKING:
 
 # Above this share of entries, BLAS on the dense matrix beats SciPy on the sparse one.
 DENSE_ABOVE = 0.02
+
+
+def deepest_variance(patch: Patch, hits: Array, depth_uk_arcmin: float | None) -> float:
+    """Return the variance of Q or U where the relative hits are 1.
+
+    The depth is that where they are at their hit-weighted mean.
+    """
+    if depth_uk_arcmin is None or not 1e-6 <= depth_uk_arcmin <= 1e6:
+        raise EbleakError(
+            f"the depth is {depth_uk_arcmin}. Give --depth-uk-arcmin from 1e-6 to 1e6."
+        )
+    typical_hits = np.average(hits, weights=hits)
+    return float((depth_uk_arcmin * ARCMIN) ** 2 / patch.pixel_area * typical_hits)
+
+
+def check_lensing(share: float) -> float:
+    """Return the share of lensing BB that is left in a map, having checked it."""
+    if not 0 <= share <= 1:
+        raise EbleakError(f"the share of lensing is {share}. Give --lensing from 0 to 1.")
+    return share
 
 
 @dataclass

@@ -2,7 +2,7 @@
 
 Subtract a template that you have observed (--observed-template), have one made and observed here
 (--obsmat and --satellite), or keep only the pure-B modes (--obsmat, and --method resolvent,
-resolvent_weighted or matrix).
+resolvent_weighted or matrix). If the matrix is only a model, add --pass from `ebleak refine`.
 """
 
 import argparse
@@ -36,6 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_observed_template(parser)
     options.add_header_options(parser, "map")
     options.add_matrix_options(parser)
+    options.add_pass(parser)
     options.add_satellite_options(parser)
 
 
@@ -61,6 +62,7 @@ def _method(arguments: argparse.Namespace) -> str:
             f"--method {name} leaves no one cleaned map. Give it to `ebleak spectra` instead."
         )
     refuse_foreign_options(arguments, name)
+    options.refuse_lone_seen_options(arguments)
     unused: tuple[str, ...]
     if method.templates and arguments.observed_template:
         unused = (*OF_SATELLITE, *_OF_BEAM, "mask", "apodisation", "obsmat")
@@ -70,6 +72,8 @@ def _method(arguments: argparse.Namespace) -> str:
         options.refuse_unused(arguments, unused, "on template subtraction with --obsmat")
     elif method.templates or not (arguments.obsmat or arguments.purification):
         raise unclear
+    elif not arguments.obsmat and any(options.pass_files(arguments)):
+        raise EbleakError("--pass corrects a map for a model. Give that model as --obsmat.")
     elif not arguments.obsmat:
         unused = (*_OF_BEAM, "mask", "apodisation", "regulariser", "eigenvalue", "obsmat", "set")
         options.refuse_unused(arguments, unused, "on a purification that is already solved")
@@ -95,15 +99,19 @@ def _by_template(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
 def _by_purification(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
     from ebleak.analysis.purification import Purifier, purify_map
     from ebleak.commands.methods import make_purification, method_window
+    from ebleak.commands.passes import corrected_map
     from ebleak.formats.purification import read_purification
 
     if inputs.arguments.obsmat:
-        matrix = inputs.matrix(sky)
+        files = options.pass_files(inputs.arguments)[0]
+        matrix = inputs.matrix(sky, is_model=bool(files))
+        if files:
+            sky = corrected_map(inputs, files, sky, matrix)
         window = method_window(inputs, name, matrix.footprint & sky.qu.any(axis=0), sky.coord)
         purification = make_purification(inputs, name, matrix, window)
     else:
         purification = read_purification(inputs.arguments.purification)
-    notes = {"EBKEY": purification.key}
+    notes = {**sky.notes, "EBKEY": purification.key}
     if isinstance(purification, Purifier):
         if name == "resolvent":
             notes["EBREGUL"] = repr(purification.settings["regulariser"])

@@ -4,8 +4,11 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ebleak.analysis.coverage import check_cover
 from ebleak.analysis.matrices import read_obsmat
+from ebleak.analysis.passes import covered
 from ebleak.commands.options import SPELLINGS, given
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
@@ -15,7 +18,7 @@ from ebleak.formats.obsmat import ObservationMatrix, slice_files
 from ebleak.formats.outputs import check_output, record
 from ebleak.formats.parts import INDEX
 from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import as_qu
+from ebleak.geometry.stokes import as_qu, as_weights, nside_of
 from ebleak.spectra.windows import window_and_scale
 from ebleak.warning import warn
 
@@ -39,7 +42,7 @@ class Inputs:
         for name, value in given(arguments).items():
             if name == "satellite_noise" and str(value).lower() not in PRESETS:
                 value = Path(str(value))
-            for item in value if isinstance(value, list) else [value]:
+            for item in np.ravel(np.array(value, object)):
                 if isinstance(item, Path) and name != "out":
                     self.files += _matrix_files(item) if name == "obsmat" else [item]
 
@@ -68,6 +71,23 @@ class Inputs:
         self.resolved.setdefault(f"{prefix}_units", sky.units)
         return sky
 
+    def read_beside(self, path: Path, what: str, prefix: str = "", *, own: bool = False) -> SkyMap:
+        """Read a map that the ground map's pipeline wrote too, or that is ebleak's `own`.
+
+        What was said of the ground map fills its header's gaps. --PREFIX-units and the like
+        overrule the header.
+        """
+        arguments = self.arguments
+        return load_map(
+            path,
+            what,
+            f"--{prefix or 'map'}",
+            units=vars(arguments).get(f"{prefix}_units"),
+            convention=vars(arguments).get(f"{prefix}_convention"),
+            defaults={name: getattr(arguments, f"map_{name}") for name in SPELLINGS},
+            columns=None if own else arguments.map_columns,
+        )
+
     def frame(self, coord: str | None, prefix: str) -> str:
         """Return a frame, which is equatorial if nothing says otherwise."""
         if coord is None:
@@ -90,21 +110,47 @@ class Inputs:
         check_frames(own, coord, (f"the mask {path}", f"the {prefix}"))
         return weights
 
-    def matrix(self, sky: SkyMap) -> ObservationMatrix:
-        """Return --obsmat, checked against the map that it is said to have made."""
-        path = self.arguments.obsmat
-        order, convention = self.arguments.obsmat_order, self.arguments.obsmat_convention
+    def hits(self, observed: Array, coord: str | None) -> Array:
+        """Return --hits, or else ones, in those of these pixels that --mask leaves in."""
+        arguments = self.arguments
+
+        def read(path: Path, what: str) -> Array:
+            weights = self.mask(path, coord)
+            return as_weights(weights, what, nside=nside_of(observed), like="the map")
+
+        if arguments.mask:
+            observed = observed & (read(arguments.mask, "the mask") > 0)
+        if not observed.any():
+            raise EbleakError("the mask has no pixel that the map observes. Check their frames.")
+        if not arguments.hits:
+            return 1.0 * observed
+        hits = read(arguments.hits, "the hit map") * observed
+        cure = "Give the hits of this map, or a --mask that leaves the rest out"
+        check_cover(hits[observed] > 0, "the hit map", cure=cure, otherwise="are left out")
+        return hits
+
+    def matrix(self, sky: SkyMap, *, is_model: bool = False) -> ObservationMatrix:
+        """Return --obsmat, checked against the map that it is said to have made or to model."""
+        arguments = self.arguments
+        options = {
+            name: vars(arguments)[f"obsmat_{name}"]
+            for name in ("order", "convention", "covariance")
+        }
         if self._crew is None:
-            matrix = read_obsmat(path, order=order, convention=convention)
+            matrix = read_obsmat(arguments.obsmat, **options)
         else:
             from ebleak.analysis.shared import read_shared
 
-            matrix = read_shared(self._crew, path, order, convention)
+            matrix = read_shared(self._crew, arguments.obsmat, **options)
         as_qu(sky.qu, "the map", nside=matrix.nside, like="the observation matrix")
+        if is_model:
+            covered(sky.qu, matrix)
+            return matrix
         check_cover(
             matrix.footprint[sky.qu.any(axis=0)],
             "the observation matrix",
-            cure="Give the matrix of the scans that made this map, and check --obsmat-order",
+            cure="Give the matrix of the scans that made this map, and check --obsmat-order. If it "
+            "is only a model, use `ebleak refine`",
             otherwise="are left out",
         )
         return matrix

@@ -7,7 +7,9 @@ from typing import Any
 from ebleak.analysis.purification import Purifier
 from ebleak.analysis.spectra import SpectrumEstimator
 from ebleak.commands.inputs import Inputs
+from ebleak.commands.methods import lensing_left
 from ebleak.commands.options import given
+from ebleak.commands.passes import read_pass
 from ebleak.commands.prepared import Preparation
 from ebleak.commands.tables import input_spectrum
 from ebleak.commands.templates import Templates
@@ -29,6 +31,10 @@ class Measurement:
         self.method = self._maps.name
         lists = [self._arguments.sim_templates, self._arguments.sim_templates2]
         self._sim_templates = lists[: self._maps.method.templates]
+        if self._sim_templates and self._arguments.noise_sims:
+            raise EbleakError(
+                f"--noise-sims has no templates for --method {self.method}. Give --sims."
+            )
         if any(len(paths) != len(self._arguments.sims) for paths in self._sim_templates):
             raise EbleakError(
                 f"with --method {self.method} each simulation needs its own observed template. "
@@ -42,7 +48,36 @@ class Measurement:
                 "of a map and its simulations, only one has had a template subtracted by ebleak. "
                 "The error bars hold only if both are cleaned alike."
             )
+        if like and "EBPASS" in like.notes and "EBPASS" not in sky.notes:
+            warn(
+                "the maps have had a pass and --sims have not. They must be made with the model: "
+                "your pipeline's own would leak, and swell the error bars. Or give --noise-sims."
+            )
         return self._maps.prepared(sky, path)
+
+    def _leakage_simulation(self, path: Path) -> Array:
+        sky = self.inputs.read(path, "simulation", check=False)
+        if self._maps.had_passes and "EBPASS" not in sky.notes:
+            raise EbleakError(
+                f"the maps have had a pass and {path} has not, so it leaks far more than they do. "
+                "Leave --leakage-sims out: the model gives the mean leakage."
+            )
+        return self._maps.prepared(sky, path)
+
+    def _noise_with_skies(self, estimator: SpectrumEstimator) -> Iterator[list[Array]]:
+        """Yield the maps of each simulation: its noise, and one sky in all of them."""
+        arguments, through = self._arguments, self._through_matrix()
+        assert through is not None
+        skies = estimator.simulated_skies(
+            through["matrix"],
+            through["purification"],
+            count=len(arguments.noise_sims),
+            lensing=lensing_left(arguments),
+            seed=through["seed"],
+        )
+        lists = [arguments.noise_sims, arguments.noise_sims2][: len(self._maps.maps)]
+        for sky, *paths in zip(skies, *lists, strict=True):
+            yield [sky + self._simulation(path) for path in paths]
 
     def _simulations(self) -> Iterator[list[Array]]:
         """Yield the maps of each simulation, followed by its templates."""
@@ -69,7 +104,8 @@ class Measurement:
         maps, arguments = self._maps, self._arguments
         if maps.matrix is None:
             return None
-        if maps.purifies and arguments.transfer_sims and not maps.can_purify:
+        alone = arguments.transfer_spectrum and not arguments.noise_sims
+        if maps.purifies and alone and not maps.can_purify:
             return None  # The purified simulations are enough for the transfer function.
         draws = {"transfer_count": 256, "seed": 1}
         draws = {name: given(arguments).get(name, value) for name, value in draws.items()}
@@ -82,15 +118,30 @@ class Measurement:
             "probes": arguments.window_probes,
         }
 
+    def _calibrate(self, estimator: SpectrumEstimator, through: dict[str, Any]) -> None:
+        """Scale the model's transfer function by the skies that took both it and the pipeline."""
+        arguments, ground = self._arguments, self._maps.maps[0]
+        pairs = zip(arguments.transfer_skies, arguments.transfer_sims, strict=True)
+        files = (read_pass(self.inputs, paths, ground) for paths in pairs)
+        passes = ((own.sky, own.seen) for own in files)
+        factors, errors = estimator.calibrate_transfer(
+            passes, through["matrix"], through["purification"]
+        )
+        self.inputs.resolved["calibration"] = {"factor": factors.tolist(), "error": errors.tolist()}
+        cells = (f"{x:.3f} +- {error:.3f}" for x, error in zip(factors, errors, strict=True))
+        print(f"the pipeline's transfer function over the model's, by bin: {', '.join(cells)}")
+
     def _find_response(self, estimator: SpectrumEstimator) -> None:
         """The user's own skies come before the matrix's, which then still shapes the windows."""
         arguments, through = self._arguments, self._through_matrix()
-        if through and not arguments.transfer_sims:
+        if through and not arguments.transfer_spectrum:
             estimator.transfer_from_matrix(**through)
-        if through and (arguments.transfer_sims or not arguments.leakage_sims):
+        if through and (arguments.transfer_spectrum or not arguments.leakage_sims):
             estimator.leakage_from_matrix(**through)
 
-        if arguments.transfer_sims:
+        if through and arguments.transfer_skies:
+            self._calibrate(estimator, through)
+        elif arguments.transfer_sims:
             spectrum = self._input_spectrum("transfer_spectrum", "BB", arguments.transfer_sims)
             estimator.transfer_from_maps(map(self._simulation, arguments.transfer_sims), spectrum)
         elif not through:
@@ -98,11 +149,16 @@ class Measurement:
                 "no transfer function is divided out, so filtered or purified power comes out low. "
                 "Give --obsmat, or --transfer-sims."
             )
+        elif self._maps.had_passes:
+            warn(
+                "the transfer function is the model's, and may be off by twice the model's error. "
+                "Give about ten B-only skies as --transfer-skies, filtered as --transfer-sims."
+            )
         if arguments.leakage_sims:
             ee = None
             if arguments.leakage_spectrum:
                 ee = self._input_spectrum("leakage_spectrum", "EE", arguments.leakage_sims)
-            estimator.leakage_from_maps(map(self._simulation, arguments.leakage_sims), ee)
+            estimator.leakage_from_maps(map(self._leakage_simulation, arguments.leakage_sims), ee)
         elif not through and not arguments.keep_mean_leakage:
             warn(
                 "the mean leakage of E into B is left in BB, where it can pass for r = 0.01 or "
@@ -137,9 +193,11 @@ class Measurement:
         maps = list(map(self._maps.prepared, self._maps.maps, self._maps.paths))
         if arguments.map_fwhm_arcmin is None:
             warn("no beam is divided out. Give --map-fwhm-arcmin; 0 is no beam.")
-        if not arguments.sims:
+        if not arguments.sims and not arguments.noise_sims:
             warn("the spectra have no error bars and SACC has no covariance. Give --sims.")
         self._find_response(estimator)
-        return estimator.measure(
-            maps, simulations=self._simulations(), keep_leakage=arguments.keep_mean_leakage
-        )
+        simulations = self._simulations()
+        if arguments.noise_sims:
+            simulations = self._noise_with_skies(estimator)
+        keep = arguments.keep_mean_leakage
+        return estimator.measure(maps, simulations=simulations, keep_leakage=keep)

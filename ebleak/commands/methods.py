@@ -3,7 +3,6 @@
 import argparse
 from typing import Any
 
-from ebleak.analysis.coverage import check_cover
 from ebleak.analysis.purification import Purifier, solved_modes
 from ebleak.commands.inputs import Inputs
 from ebleak.commands.options import given, refuse_unused
@@ -13,7 +12,6 @@ from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.outputs import check_output
 from ebleak.formats.purification import Purification, read_purification, write_purification
 from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import as_weights, nside_of
 from ebleak.methods.config import MethodTables
 from ebleak.methods.table import find_method
 from ebleak.runs.pulse import pulse
@@ -34,7 +32,9 @@ def refuse_foreign_options(arguments: argparse.Namespace, name: str) -> None:
     unused = [key for key in SHARED_SETTINGS if key not in method.Settings.model_fields]
     unused += ["apodisation"] if "hits" in method.needs else ["hits"]
     if "depth" not in method.needs:
-        unused += ["depth", "lensing"]
+        unused += ["depth"] if vars(arguments).get("noise_sims") else ["depth", "lensing"]
+    if "matrix" not in method.needs:
+        unused.append("pass")
     if method.section != "resolvent":
         unused.append("resolvent")
     if name != STORED:
@@ -68,6 +68,14 @@ def _settings(arguments: argparse.Namespace, name: str) -> dict[str, Any]:
     return own
 
 
+def lensing_left(arguments: argparse.Namespace) -> float:
+    """Return --lensing, or else 1 with a warning."""
+    if arguments.lensing is None:
+        warn("taking all of the lensing to be in the map. Give --lensing to say what is left.")
+        return 1.0
+    return arguments.lensing
+
+
 def method_window(inputs: Inputs, name: str, observed: Array, coord: str | None) -> Array:
     """Return the weights of a method on these pixels: the hits, or else the taper."""
     arguments = inputs.arguments
@@ -75,19 +83,7 @@ def method_window(inputs: Inputs, name: str, observed: Array, coord: str | None)
         return inputs.window(observed, coord)
     if not arguments.hits:
         raise EbleakError(f"--method {name} weights each pixel by its noise. Give --hits FILE.")
-
-    def read(path: Any, what: str) -> Array:
-        weights = inputs.mask(path, coord)
-        return as_weights(weights, what, nside=nside_of(observed), like="the map")
-
-    if arguments.mask:
-        observed = observed & (read(arguments.mask, "the mask") > 0)
-    if not observed.any():
-        raise EbleakError("the mask has no pixel that the map observes. Check their frames.")
-    hits = read(arguments.hits, "the hit map") * observed
-    cure = "Give the hits of this map, or a --mask that leaves the rest out"
-    check_cover(hits[observed] > 0, "the hit map", cure=cure, otherwise="are left out")
-    return hits
+    return inputs.hits(observed, coord)
 
 
 def _purifier(
@@ -98,11 +94,9 @@ def _purifier(
     if "depth" in find_method(name).needs:
         if arguments.depth_uk_arcmin is None:
             raise EbleakError(f"--method {name} needs the map's noise. Give --depth-uk-arcmin.")
-        if arguments.lensing is None:
-            warn("taking all of the lensing to be in the map. Give --lensing to say what is left.")
         options = {
             "depth_uk_arcmin": arguments.depth_uk_arcmin,
-            "lensing": 1.0 if arguments.lensing is None else arguments.lensing,
+            "lensing": lensing_left(arguments),
             "fwhm_arcmin": arguments.map_fwhm_arcmin or 0.0,
             "pixel_window": arguments.pixel_window,
         }

@@ -92,7 +92,7 @@ def add_observed_template(parser: Group) -> None:
     )
 
 
-def _add_beam(parser: Group) -> None:
+def add_beam(parser: Group) -> None:
     """Add the ground map's beam and pixel window."""
     parser.add_argument(
         "--map-fwhm-arcmin", type=float, metavar="FWHM", help="the ground map's Gaussian beam"
@@ -125,7 +125,7 @@ def add_satellite_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--satellite-fwhm-arcmin", type=float, metavar="FWHM", help="its Gaussian beam"
     )
-    _add_beam(group)
+    add_beam(group)
     group.add_argument(
         "--lmax", type=int, help="default: 3 Nside - 1 of the coarser map, up to 4095"
     )
@@ -133,14 +133,81 @@ def add_satellite_options(parser: argparse.ArgumentParser) -> None:
     add_table_options(parser, "--satellite-noise")
 
 
+def add_obsmat(parser: Group, *, required: bool = False) -> None:
+    """Add the options with which an observation matrix is read."""
+    parser.add_argument(
+        "--obsmat",
+        type=Path,
+        required=required,
+        metavar="FILE",
+        help="an .npz, the root name of TOAST's slices, or a folder of parts",
+    )
+    parser.add_argument("--obsmat-order", **SPELLINGS["order"], help="default: NESTED")
+    parser.add_argument("--obsmat-convention", **SPELLINGS["convention"], help="default: COSMO")
+    parser.add_argument(
+        "--obsmat-covariance",
+        type=Path,
+        metavar="FILE",
+        help="for a noise-weighted matrix, FilterBin's map NAME_filtered_cov",
+    )
+
+
+def add_noise(parser: Group, *, required: bool = False) -> None:
+    """Add the hits and the depth, which may be `required`."""
+    parser.add_argument(
+        "--hits",
+        "--weights",
+        type=Path,
+        metavar="FILE",
+        help="hits or inverse noise variances, on any scale",
+    )
+    parser.add_argument(
+        "--depth-uk-arcmin",
+        type=float,
+        required=required,
+        metavar="DEPTH",
+        help="the white noise of Q or U where the hits are at their hit-weighted mean",
+    )
+
+
+def add_pass(parser: argparse.ArgumentParser, *, second: bool = False) -> None:
+    """Add --pass, and that of a `second` map."""
+    group = parser.add_argument_group("if --obsmat is only a model of your pipeline")
+    files: dict[str, Any] = {"type": Path, "nargs": 2, "metavar": ("SKY", "SEEN")}
+    group.add_argument(
+        "--pass",
+        **files,
+        action="append",
+        help="the latest sky from `ebleak refine`, and what your pipeline made of it",
+    )
+    if second:
+        group.add_argument("--pass2", **files, action="append", help="those of the second map")
+    for name in ("units", "convention"):
+        group.add_argument(
+            f"--seen-{name}",
+            **SPELLINGS[name],
+            help=f"default: SEEN's header, or else --map-{name}",
+        )
+
+
+def pass_files(arguments: argparse.Namespace) -> list[list[Path] | None]:
+    """Return the two files of --pass and those of --pass2, or None for one that is not given."""
+    lists = [vars(arguments).get(name) or [None] for name in ("pass", "pass2")]
+    if max(map(len, lists)) > 1:
+        raise EbleakError("--pass is given twice. Give only the latest, which replaces the others.")
+    return [first for (first,) in lists]
+
+
+def refuse_lone_seen_options(arguments: argparse.Namespace) -> None:
+    """Refuse the options of SEEN if there is no pass."""
+    if not any(pass_files(arguments)):
+        refuse_unused(arguments, ("seen_",), "without --pass")
+
+
 def add_matrix_options(parser: argparse.ArgumentParser) -> None:
     """Add the options of the observation matrix, the window and the purification."""
     group = parser.add_argument_group("the observation matrix and the window")
-    group.add_argument(
-        "--obsmat", type=Path, metavar="FILE", help="an .npz, or the root name of TOAST's slices"
-    )
-    group.add_argument("--obsmat-order", **SPELLINGS["order"], help="default: NESTED")
-    group.add_argument("--obsmat-convention", **SPELLINGS["convention"], help="default: COSMO")
+    add_obsmat(group)
     group.add_argument(
         "--mask",
         type=Path,
@@ -153,20 +220,10 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
         metavar="DEG",
         help="the C2 taper, 0 for none (default: 10, less on small patches)",
     )
-    group = parser.add_argument_group("the noise, for the methods that weight by it")
-    group.add_argument(
-        "--hits",
-        "--weights",
-        type=Path,
-        metavar="FILE",
-        help="hits or inverse noise variances, on any scale; they replace the taper",
+    group = parser.add_argument_group(
+        "the noise, for the methods that weight by it and not by a taper"
     )
-    group.add_argument(
-        "--depth-uk-arcmin",
-        type=float,
-        metavar="DEPTH",
-        help="the white noise of Q or U where the hits are at their hit-weighted mean",
-    )
+    add_noise(group)
     group.add_argument(
         "--lensing", type=float, metavar="SHARE", help="of lensing BB left in the map (default: 1)"
     )

@@ -17,7 +17,8 @@ from ebleak.commands.methods import (
     method_window,
     refuse_foreign_options,
 )
-from ebleak.commands.options import refuse_unused
+from ebleak.commands.options import pass_files, refuse_unused
+from ebleak.commands.passes import corrected_map
 from ebleak.commands.templates import Templates
 from ebleak.errors import EbleakError
 from ebleak.formats.maps import SkyMap, check_frames
@@ -46,7 +47,12 @@ class Preparation:
         refuse_foreign_options(arguments, self.name)
         for sky, path in zip(self.maps, self.paths, strict=True):
             self._check_method(sky, path)
-        self.matrix = inputs.matrix(first) if arguments.obsmat else None
+        passes = pass_files(arguments)
+        self.had_passes = any(passes) or any("EBPASS" in sky.notes for sky in self.maps)
+        self.matrix = inputs.matrix(first, is_model=self.had_passes) if arguments.obsmat else None
+        for number, files in enumerate(passes):
+            if files and self.matrix:
+                self.maps[number] = corrected_map(inputs, files, self.maps[number], self.matrix)
         self._key = self._purified.notes.get("EBKEY") if self._purified else None
         self._applied = None
         if arguments.already_masked and not self._purified:

@@ -17,6 +17,8 @@ _SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
 def _gains_from_ranks(arguments: argparse.Namespace) -> bool:
     if not arguments.obsmat or all(os.environ.get(name, "1") == "1" for name in _SIZES):
         return False
+    if "method" not in arguments:  # `refine` always solves with the matrix.
+        return True
     purifies = arguments.method and find_method(arguments.method).kind == "purified"
     return bool(purifies or arguments.obsmat.is_dir())
 

@@ -2,7 +2,8 @@
 
 Writes SACC, with a table (.txt), a plot (.png) and the windows (.windows.npz) beside it. The
 transfer function comes from --obsmat or --transfer-sims, the mean leakage from --obsmat or
---leakage-sims, and the error bars from --sims.
+--leakage-sims, and the error bars from --sims or --noise-sims. If the matrix is only a model, add
+--pass from `ebleak refine`, and calibrate it with --transfer-skies.
 """
 
 import argparse
@@ -61,7 +62,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     for flag, text in {
         "--sims": "signal and noise like the first map's, for the error bars",
         "--sims2": "the same skies for the second map",
+        "--noise-sims": "in place of --sims, noise alone; skies are added through --obsmat",
+        "--noise-sims2": "the same for the second map",
         "--transfer-sims": "noiseless B-only skies, for the transfer function",
+        "--transfer-skies": "those skies before the filters, to calibrate --obsmat with about ten",
         "--leakage-sims": "noiseless E-only skies, for the mean leakage",
         "--sim-templates": "for a method with templates, the observed one of each of --sims",
         "--sim-templates2": "and for template_cross, that of the other half",
@@ -93,7 +97,44 @@ def configure(parser: argparse.ArgumentParser) -> None:
     options.add_table_options(parser, "--leakage-spectrum")
     options.add_header_options(parser, "map")
     options.add_matrix_options(parser)
+    options.add_pass(parser, second=True)
     options.add_satellite_options(parser)
+
+
+def _check_simulations(arguments: argparse.Namespace) -> None:
+    if arguments.transfer_skies:
+        options.refuse_unused(arguments, ("transfer_spectrum",), "beside --transfer-skies")
+        if len(arguments.transfer_skies) != len(arguments.transfer_sims):
+            raise EbleakError(
+                "--transfer-skies are the inputs of --transfer-sims. Give as many, in one order."
+            )
+    elif bool(arguments.transfer_sims) != bool(arguments.transfer_spectrum):
+        raise EbleakError(
+            "--transfer-sims and --transfer-spectrum go together. Give both, or with --obsmat give "
+            "--transfer-skies in place of the spectrum."
+        )
+    if arguments.noise_sims:
+        options.refuse_unused(arguments, ("sims", "sim_"), "beside --noise-sims")
+    for name in ("sims", "noise_sims"):
+        first, second = vars(arguments)[name], vars(arguments)[f"{name}2"]
+        if len(second) != (len(first) if arguments.map2 else 0):
+            flag = f"--{name.replace('_', '-')}"
+            raise EbleakError(
+                f"{flag}2 pairs with {flag} for a second map. With two maps give as many of each, "
+                f"and with one give only {flag}."
+            )
+
+
+def _check_passes(arguments: argparse.Namespace) -> None:
+    options.refuse_lone_seen_options(arguments)
+    first, second = options.pass_files(arguments)
+    if first and arguments.already_masked:
+        raise EbleakError("a pass corrects the map as your pipeline made it. Give it unmasked.")
+    if bool(second) != bool(first and arguments.map2):
+        raise EbleakError(
+            "each map needs its own pass. With two maps give --pass and --pass2, and with one give "
+            "only --pass."
+        )
 
 
 def _check_options(arguments: argparse.Namespace) -> None:
@@ -101,20 +142,22 @@ def _check_options(arguments: argparse.Namespace) -> None:
         options.refuse_unused(arguments, ("bin_width", "ell_"), "beside --bins")
     if not arguments.obsmat:
         unused = ("obsmat", "regulariser", "eigenvalue", "resolvent", "set", "satellite")
-        unused_too = ("transfer_count", "seed", "window_probes")
+        unused_too = (
+            "transfer_count",
+            "transfer_skies",
+            "seed",
+            "window_probes",
+            "noise_sims",
+            "pass",
+        )
         options.refuse_unused(arguments, unused + unused_too, "without --obsmat")
     if not arguments.leakage_sims:
         options.refuse_unused(arguments, ("leakage_spectrum",), "without --leakage-sims")
     for table in ("transfer_spectrum", "leakage_spectrum"):
         if not getattr(arguments, table):
             options.refuse_unused(arguments, (table,), f"without --{table.replace('_', '-')}")
-    if bool(arguments.transfer_sims) != bool(arguments.transfer_spectrum):
-        raise EbleakError("--transfer-sims and --transfer-spectrum go together. Give both.")
-    if len(arguments.sims2) != (len(arguments.sims) if arguments.map2 else 0):
-        raise EbleakError(
-            "--sims2 pairs with --sims for a second map. With two maps give as many of each, and "
-            "with one give only --sims."
-        )
+    _check_simulations(arguments)
+    _check_passes(arguments)
     if (arguments.seed or 0) < 0 or not 0 <= arguments.frequency_ghz < 1e6:
         raise EbleakError("--seed or --frequency-ghz is out of range. Give 0 or more.")
     if arguments.already_masked and not arguments.mask:

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from ebleak.analysis.satellite import make_template, noise_from_halves, template_lmax
 from ebleak.commands.inputs import Inputs
-from ebleak.commands.options import SPELLINGS, refuse_unused
+from ebleak.commands.options import refuse_unused
 from ebleak.commands.tables import noise_table
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
-from ebleak.formats.maps import SkyMap, check_frames, load_map
+from ebleak.formats.maps import SkyMap, check_frames
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.geometry.patch import Array
 from ebleak.geometry.stokes import as_qu, as_weights
@@ -109,16 +109,7 @@ class Templates:
 
     def read_observed(self, path: Path, sky: SkyMap) -> Array:
         """Return a template that the user's pipeline has observed, as it did the map."""
-        arguments = self._arguments
-        # The same pipeline wrote both files, so what was said of the map fills this header's gaps.
-        template = load_map(
-            path,
-            "observed template",
-            "--map",
-            units=arguments.template_units,
-            defaults={name: getattr(arguments, f"map_{name}") for name in SPELLINGS},
-            columns=arguments.map_columns,
-        )
+        template = self._inputs.read_beside(path, "observed template", "template")
         check_frames(sky.coord, template.coord, ("the map", "the observed template"))
         if template.notes.get("EBMETHOD") == "unobserved" and template.qu.any(axis=0).all():
             raise EbleakError(

@@ -300,9 +300,18 @@ def _table(columns: Mapping[str, Array], name: str, unit: str | None = None) -> 
     return fits.BinTableHDU.from_columns(described, name=name)
 
 
-def write_map(path: str | Path, sky: SkyMap, *, overwrite: bool = False) -> None:
-    """Write a map as FITS, atomically, in the units, order and convention that it names."""
-    common = {"PIXTYPE": "HEALPIX", "NSIDE": sky.nside}
+def partial_table(columns: Mapping[str, Array], name: str) -> fits.BinTableHDU:
+    """Return an extension with full-sky RING columns, in the pixels where any is not zero."""
+    values = np.array(list(columns.values()))
+    pixels = np.flatnonzero(values.any(axis=0))
+    table = _table({"PIXEL": pixels, **dict(zip(columns, values[:, pixels], strict=True))}, name)
+    table.header.update(PIXTYPE="HEALPIX", NSIDE=nside_of(values), ORDERING="RING")
+    table.header.update(INDXSCHM="EXPLICIT", OBJECT="PARTIAL")
+    return table
+
+
+def map_hdus(sky: SkyMap) -> fits.HDUList:
+    """Return what `write_map` writes."""
     observed = sky.qu.any(axis=0)
     columns = {}
     for name, row in zip("IQU"[-len(sky.values) :], sky.values, strict=True):
@@ -314,7 +323,8 @@ def write_map(path: str | Path, sky: SkyMap, *, overwrite: bool = False) -> None
         )
     table = _table(columns, "MAP", sky.units)
     del columns
-    table.header.update(common, ORDERING=sky.order, INDXSCHM="IMPLICIT", OBJECT="FULLSKY")
+    table.header.update(PIXTYPE="HEALPIX", NSIDE=sky.nside, ORDERING=sky.order)
+    table.header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY")
     table.header.update(FIRSTPIX=0, LASTPIX=observed.size - 1, POLAR=True, POLCCONV=sky.convention)
     if sky.coord:
         table.header["COORDSYS"] = sky.coord
@@ -325,8 +335,12 @@ def write_map(path: str | Path, sky: SkyMap, *, overwrite: bool = False) -> None
         if method not in FIRST_VERSIONS and "EBSET" not in sky.notes:
             method = "matrix"
         table.header.update(EBMETHOD=method, EBFORMAT=FIRST_VERSIONS.get(method, FORMAT_VERSION))
-        pixels = np.flatnonzero(sky.window)
-        hdus.append(_table({"PIXEL": pixels, "WINDOW": sky.window[pixels]}, "WINDOW"))
-        hdus[-1].header.update(common, ORDERING="RING", INDXSCHM="EXPLICIT", OBJECT="PARTIAL")
+        hdus.append(partial_table({"WINDOW": sky.window}, "WINDOW"))
+    return hdus
+
+
+def write_map(path: str | Path, sky: SkyMap, *, overwrite: bool = False) -> None:
+    """Write a map as FITS, atomically, in the units, order and convention that it names."""
+    hdus = map_hdus(sky)
     with new_file(Path(path), overwrite=overwrite) as partial:
         hdus.writeto(partial)

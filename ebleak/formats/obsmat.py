@@ -13,6 +13,7 @@ import scipy.sparse
 
 from ebleak.errors import EbleakError
 from ebleak.formats.faults import reading
+from ebleak.formats.maps import load_columns
 from ebleak.formats.outputs import check_version, new_file
 from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.stokes import as_qu
@@ -160,9 +161,39 @@ class ObservationMatrix:
 
 def _noise_weighted(label: str) -> EbleakError:
     return EbleakError(
-        f"{label} is noise-weighted: it lacks the leading (P^T N^-1 P)^-1 and is not R. Apply that "
-        "with toast_obsmatrix_coadd, or run FilterBin with noiseweight_obs_matrix=False."
+        f"{label} is noise-weighted: it lacks the leading (P^T N^-1 P)^-1 and is not R. Give that "
+        "as --obsmat-covariance, in the map NAME_filtered_cov that FilterBin wrote beside it, "
+        "or apply it with toast_obsmatrix_coadd."
     )
+
+
+def _deweighted(
+    matrix: scipy.sparse.csr_array, path: Path, order: str, label: str
+) -> scipy.sparse.csr_array:
+    """Return R, given P^T N^-1 F P and the file of the upper triangles of (P^T N^-1 P)^-1."""
+    nside, stokes = _layout(tuple(matrix.shape), label)
+    columns, upper = load_columns(path, "covariance map"), np.triu_indices(stokes)
+    if columns.shape != (upper[0].size, 12 * nside**2):
+        raise EbleakError(
+            f"the covariance map {path} has {len(columns)} column(s) of {columns.shape[1]} pixels, "
+            f"and {label} needs {upper[0].size} at Nside {nside}. Give that of the same FilterBin."
+        )
+    patch = Patch(nside, np.flatnonzero(columns.any(axis=0)))
+    blocks = np.empty((patch.pixels.size, stokes, stokes))
+    blocks[:, upper[0], upper[1]] = blocks[:, upper[1], upper[0]] = columns[:, patch.pixels].T
+    index = _indices(patch, stokes, order)
+    rows, across = np.broadcast_arrays(index[:, :, None], index[:, None])
+    parts = (blocks.ravel(), (rows.ravel(), across.ravel()))
+    result = scipy.sparse.csr_array(scipy.sparse.csr_array(parts, shape=matrix.shape) @ matrix)
+    # With its own covariance a filter passes a little under 1 of each pixel, and never much more.
+    diagonal = result.diagonal()[index[:, -2:].ravel()]
+    if not diagonal.size or not 0.02 < np.median(diagonal) <= np.quantile(diagonal, 0.9) < 1.001:
+        raise EbleakError(
+            f"{label} and the covariance map {path} make no observation matrix. Give a matrix that "
+            "is noise-weighted, and the NAME_filtered_cov of the same run, not its invcov. Check "
+            "--obsmat-order too."
+        )
+    return result
 
 
 def _checked(parts: list[Array], shape: tuple[int, int]) -> scipy.sparse.csr_array:
@@ -227,16 +258,19 @@ def _read_npz(path: Path, label: str) -> tuple[scipy.sparse.csr_array, dict[str,
         return scipy.sparse.csr_array(matrix), stated
 
 
-def read_matrix_file(path: Path, order: str | None, convention: str | None) -> ObservationMatrix:
+def read_matrix_file(
+    path: Path, order: str | None, convention: str | None, covariance: Path | None
+) -> ObservationMatrix:
     """Read an `.npz`, or FilterBin's slices by their root name."""
     label = f"the {_WHAT} {path}"
-    if "noiseweighted" in path.name:  # By this name TOAST's own tools know one.
+    if "noiseweighted" in path.name and not covariance:  # By this name TOAST's own tools know one.
         raise _noise_weighted(label)
     files = slice_files(path)
     matrix, stated = (_read_slices(files, label), {}) if files else _read_npz(path, label)
+    order = order or stated.get("order", "NESTED")
     return ObservationMatrix.from_sparse(
-        matrix,
-        order=order or stated.get("order", "NESTED"),
+        _deweighted(matrix, covariance, order, label) if covariance else matrix,
+        order=order,
         convention=convention or stated.get("convention", "COSMO"),
         label=label,
     )

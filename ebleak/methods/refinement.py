@@ -48,11 +48,14 @@ def model_error(seen: Array, modelled: Array, hits: Array) -> float:
 class EModeFilter:
     """K for a survey, whose deepest pixel has this variance. Every method is collective.
 
-    `solver` is "dense", which pays for many maps, or "iterative".
+    `solver` is "dense", which pays for many maps, or "iterative", which has the `tolerance`.
     """
 
-    def __init__(self, survey: Survey, variance_uk2: float, solver: str) -> None:
+    def __init__(
+        self, survey: Survey, variance_uk2: float, solver: str, *, tolerance: float = TOLERANCE
+    ) -> None:
         self._survey, self._variance, self._solver = survey, variance_uk2, solver
+        self._tolerance = tolerance
         self._z = (survey.hits**0.5).repeat(2)
         self._sky = CovarianceRoot(survey.patch, survey.theory.ee)
 
@@ -83,7 +86,7 @@ class EModeFilter:
             system,
             np.asarray,
             self._survey.store.comm,
-            TOLERANCE,
+            self._tolerance,
             MAX_ITERATIONS,
             "the Wiener filter for E",
             "Check the depth, which is in uK-arcmin, and the map's units.",

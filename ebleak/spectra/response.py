@@ -116,6 +116,12 @@ class Response:
         """Return the matrix that takes the spectrum of "E" or "B" modes to mean band powers."""
         return self.unmix @ self.of_pseudo_powers(mode)
 
+    def calibration_covariance(self, spectrum: Array) -> Array:
+        """Return the part of `covariance` that comes from the skies of `Skies.calibrated`."""
+        assert self.signal is not None and self.signal.scatter is not None
+        mean = self.of_pseudo_powers(self.estimator.rows[-1]) @ spectrum
+        return _error_of_mean((self.signal.scatter * mean) @ self.unmix.T)
+
     def covariance(self, mode: str, spectrum: Array) -> Array:
         """Return the simulation covariance of `windows(mode) @ spectrum`."""
         skies, shapes = self._skies(mode), self._shapes(mode)
@@ -123,8 +129,7 @@ class Response:
         ratio = _ratio(shapes @ spectrum, shapes @ skies.spectrum)
         result = _error_of_mean((skies.powers * ratio) @ self.unmix.T)
         if skies.scatter is not None:
-            pulls = skies.scatter * skies.powers.mean(axis=0) * ratio
-            result += _error_of_mean(pulls @ self.unmix.T)
+            result += self.calibration_covariance(spectrum)
         if self.probes is not None:
             own = self.probes[:, "EB".index(mode)]
             size = _ratio(skies.powers.mean(axis=0), shapes @ skies.spectrum)

@@ -3,7 +3,6 @@
 import json
 import shutil
 
-import astropy.units as u
 import h5py
 import healpy as hp
 import numpy as np
@@ -111,11 +110,7 @@ def test_the_operator_follows_the_workflows_filterbin_and_changes_no_data(workfl
 @pytest.mark.parametrize(
     ("name", "value"),
     [
-        ("hwp_filter_order", 4),
-        ("ground_filter_bin_width", 1 * u.deg),
-        ("split_ground_template", True),
-        ("ground_template_time_step", 100),
-        ("deproject_map", "t.fits"),
+        ("nskip", 2),
         ("precomputed_templates", "mine"),
         ("filter_config_file", "filters.yaml"),
         ("noiseweight_obs_matrix", True),
@@ -174,3 +169,13 @@ def test_a_config_gives_the_studys_operator(small_ground, tmp_path):
     observed = hp.reorder(observed, n2r=True)
     expected = operator.patch.expand(operator.apply(operator.patch.cut(sky[1:])[None])[0])
     np.testing.assert_allclose(observed, [0 * sky[0], *expected], atol=1e-9)
+
+
+def test_a_trait_that_is_not_known_must_be_at_its_default(workflow, unfiltered, tmp_path):
+    class Newer(toast.ops.FilterBin):
+        notch_hz = toast.traits.Float(0.0, help="A filter that a later TOAST might have")
+
+    filterbin = Newer(binning=workflow.filterbin(tmp_path).binning, notch_hz=1.0)
+    operator = WriteObservationMatrix(filterbin=filterbin, path=str(tmp_path / "m.npz"))
+    with pytest.raises(ebleak.EbleakError, match="notch_hz"):
+        operator.apply(unfiltered)

@@ -5,22 +5,46 @@ import numpy as np
 from ebleak.formats.parts import Layout
 from ebleak.geometry.patch import quarter_turn
 from ebleak.ground.assemble import AssembledOperator
-from ebleak.ground.filters.legendre import filter_basis
-from ebleak.ground.operator import DetectorScan
+from ebleak.ground.filters.basis import joint_fit
+from ebleak.ground.filters.chain import Chain, Track
+from ebleak.ground.filters.legendre import ground_templates, subscan_templates
+from ebleak.ground.filters.table import parse_chain
+from ebleak.ground.operator import DetectorScan, FactoredOperator
 from ebleak.ground.rows import matrix_rows
 from ebleak.ground.sums import Sums
 
 NSIDE, SAMPLES = 4, 400
 
 
-def random_scan(rng, *, paired, stokes):
-    basis = filter_basis(
-        azimuth_phase=np.sin(np.arange(SAMPLES) / 9),
-        subscans=np.arange(0, SAMPLES, 20)[:, None] + [1, 19],
-        shared_good=rng.random(SAMPLES) > 0.1,
-        poly_order=[None, 0, 2][rng.integers(3)],
-        ground_order=[None, 4, 20][rng.integers(3)],
-    )
+STEPS = [
+    {"kind": "cuts", "share": 0.3},
+    {"kind": "ground_bins", "width_deg": 9.0},
+    {"kind": "counter_1f", "knee_hz": 0.02},
+    {"kind": "polynomial"},
+    {"kind": "high_pass"},
+    {"kind": "filterbin", "poly_order": 0, "ground_order": 3},
+]
+
+
+def random_track(rng):
+    phase = np.sin(np.arange(SAMPLES) / 9)
+    subscans = np.arange(0, SAMPLES, 20)[:, None] + [1, 19]
+    return Track(2 + phase / 2, phase, subscans, rng.random(SAMPLES) > 0.1, 1.0, 7)
+
+
+def random_filter(rng, kind):
+    track = random_track(rng)
+    if kind == "chain":
+        return Chain.of(parse_chain(rng.permutation(STEPS), "a test's chain"), track, 0)
+    orders = [None, 0, 2][rng.integers(3)], [None, 4, 20][rng.integers(3)]
+    polynomials, covered = subscan_templates(track.subscans, track.good, orders[0])
+    binned = track.good & covered
+    fitted = binned & (rng.random(SAMPLES) > (0.1 if kind == "masked" else -1))
+    return joint_fit(polynomials, ground_templates(track.phase, *orders), fitted).applied_to(binned)
+
+
+def random_scan(rng, *, paired, stokes, kind="fit"):
+    basis = random_filter(rng, kind)
     pixels = (rng.integers(150) + rng.integers(40, size=SAMPLES // 2)).repeat(2).astype(np.int32)
     if paired:
         q_stream = np.exp(1j * rng.uniform(0, 7, (SAMPLES, 1))).view(float)
@@ -34,11 +58,11 @@ def dense_formula(scans, pixels, stokes):
     size = stokes * pixels.size
     weight, filtered = np.zeros((2, size, size))
     for scan in scans:
-        seen = (scan.pixels[:, None] == pixels) & scan.basis.good[:, None]
+        seen = scan.pixels[:, None] == pixels
         for stream in scan.weights:
             pointing = (seen[:, :, None] * stream[:, None]).reshape(SAMPLES, size)
-            weight += scan.weight * pointing.T @ pointing
-            filtered += scan.weight * scan.basis.filter(pointing.T) @ pointing
+            weight += scan.weight * (pointing.T * scan.basis.good) @ pointing
+            filtered += scan.weight * pointing.T @ scan.basis.filter(pointing.T).T
     for first in range(0, size, stokes):
         own = slice(first, first + stokes)
         solvable = np.linalg.cond(weight[own, own]) < 1e3
@@ -46,10 +70,11 @@ def dense_formula(scans, pixels, stokes):
     return filtered
 
 
-def check_assembly(comm, *, seed, paired, stokes):
+def check_assembly(comm, *, seed, paired, stokes, symmetric=True):
     rng = np.random.default_rng(seed)
-    scans = [random_scan(rng, paired=paired, stokes=stokes) for _ in range(3)]
-    sums = Sums(Layout(NSIDE, stokes, paired), comm)
+    kinds = ["fit"] * 3 if symmetric else ["chain", "masked", "fit", "chain"]
+    scans = [random_scan(rng, paired=paired, stokes=stokes, kind=kind) for kind in kinds]
+    sums = Sums(Layout(NSIDE, stokes, paired, symmetric=symmetric), comm)
     sums.add(scans[comm.rank :: comm.size])
     own = matrix_rows(sums)
     expected, whole = dense_formula(scans, own.patch.pixels, stokes), own.whole(comm)
@@ -58,6 +83,9 @@ def check_assembly(comm, *, seed, paired, stokes):
     if stokes != 2:
         return
     maps = np.random.default_rng(comm.rank).standard_normal((3 * (comm.rank != 1), len(expected)))
+    factored = FactoredOperator(scans[comm.rank :: comm.size], NSIDE, comm)
+    np.testing.assert_allclose(factored.apply(maps), maps @ expected.T, atol=1e-10)
+    np.testing.assert_allclose(factored.apply_transpose(maps), maps @ expected, atol=1e-10)
     for memory_gb, kind in ((0, "aij"), (1, "scalapack")):
         operator = AssembledOperator(own.rows, own.order, comm, memory_gb)
         if memory_gb == 0 or comm.allreduce(own.rows.nnz) > 0.1 * np.prod(operator.shape):

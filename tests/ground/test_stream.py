@@ -56,7 +56,7 @@ def test_pointing_is_toasts(small_ground):
 def test_the_sums_give_the_dense_formula(seed, kind):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sums, "MESSAGE_BYTES", [2**10, 2**26][seed % 2])
-        check_assembly(SELF, seed=seed, paired=kind[0], stokes=kind[1])
+        check_assembly(SELF, seed=seed, paired=kind[0], stokes=kind[1], symmetric=seed % 3 > 0)
 
 
 class Work(dict):

@@ -85,6 +85,7 @@ def main(task, comm):
 
         for paired in (True, False):
             check_assembly(comm, seed=1, paired=paired, stokes=2)
+            check_assembly(comm, seed=2, paired=paired, stokes=2, symmetric=False)
         print("checked")
     elif task == "eigen":
         small_pencils(comm)

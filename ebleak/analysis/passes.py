@@ -1,0 +1,187 @@
+"""One pass through a user's pipeline: whether it is what it is said to be, and what it corrects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ebleak.analysis.coverage import OF_A_MODEL, check_cover
+from ebleak.errors import EbleakError
+from ebleak.formats.obsmat import ObservationMatrix
+from ebleak.formats.passes import History
+from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.stokes import as_qu
+from ebleak.methods.refinement import corrected, model_error
+from ebleak.warning import warn
+
+# Above the first error two passes are seldom enough, and above the second no number is.
+DOUBTFUL_ERROR, LARGEST_ERROR = 0.15, 0.35
+# Maps of one sky through two sets of filters correlate better than this.
+ALIKE = 0.6
+
+
+def fingerprint(qu: Array) -> list[float]:
+    """Return a few numbers by which a map is known again, also after rounding to 32 bits."""
+    values = qu[:, qu.any(axis=0)].ravel()
+    directions = np.sin(np.arange(values.size) ** 1.5 * np.array([[1.0], [2.0], [3.0]]))
+    return [float(f"{x:.9g}") for x in directions @ values / np.linalg.norm(values)]
+
+
+def is_same(first: list[float], second: list[float]) -> bool:
+    """Say whether two fingerprints are of one map."""
+    return bool(np.allclose(first, second, rtol=0, atol=1e-6))
+
+
+def _correlation(first: Array, second: Array) -> float:
+    return float(np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second)))
+
+
+def _fault(sky: Array, seen: Array, modelled: Array) -> str:
+    """Say why `seen` is not the filtered `sky`, if it is not. All have the shape (2, pixels)."""
+    alike, ratio = _correlation(seen, modelled), np.linalg.norm(seen) / np.linalg.norm(modelled)
+    if _correlation(seen, sky) > 1 - 1e-9 and alike < 1 - 1e-6:
+        return "it has not been filtered. Send the sky through your pipeline, and give the result"
+    if _correlation(seen * [[1], [-1]], modelled) > max(ALIKE, alike):
+        return (
+            "its U has the other sign. Check the convention, COSMO or IAU, going in and coming out"
+        )
+    if _correlation(seen * [[-1], [1]], modelled) > max(ALIKE, alike):
+        return "its Q has the other sign. Check the convention of your polarisation angle"
+    if alike < -ALIKE:
+        return "it has the other sign. Give the filtered sky itself, and not the data less it"
+    if alike < ALIKE:
+        return (
+            f"its correlation with the model's is only {alike:.2f}. Check that it is of this sky "
+            "and pass, in the map's frame and pixel order, and that the model is of these scans"
+        )
+    if not 1 / 30 < ratio < 30:
+        return f"it is {ratio:.2g} times the model's. Check the units, going in and coming out"
+    if not 0.6 < ratio < 1.6:
+        return (
+            f"it is {ratio:.2g} times the model's. Check that your pipeline adds no data and no "
+            "noise to the sky, and applies no gain and no beam"
+        )
+    return ""
+
+
+@dataclass(frozen=True, eq=False)
+class Pass:
+    """A sky as the pipeline has `seen` it and as it is `modelled`, on the model's patch.
+
+    Both are zero but in the pixels that are `kept`.
+    """
+
+    patch: Patch
+    kept: Array
+    seen: Array
+    modelled: Array
+
+    @classmethod
+    def of(
+        cls, model: ObservationMatrix, sky: Array, seen: Array, observed: Array, what: str
+    ) -> "Pass":
+        """Check a pass on the `observed` pixels. Messages call the pipeline's map `what`."""
+        like = "the observation matrix"
+        sky = as_qu(sky, "the sky of a pass", nside=model.nside, like=like)
+        seen, kept = as_qu(seen, what, nside=model.nside, like=like), observed & model.footprint
+        if not sky[:, kept].any(axis=0).all():
+            raise EbleakError(
+                f"the sky behind {what} does not cover the patch. Give the unfiltered sky first, "
+                "and what your pipeline made of it second."
+            )
+        cure = "Filter the sky with the scans, flags, frame and pixel order of the map"
+        check_cover(seen.any(axis=0)[kept], what, cure=cure, otherwise="are left out")
+        kept &= seen.any(axis=0)
+        modelled = model.observe(sky)
+        if fault := _fault(sky[:, kept], seen[:, kept], modelled[:, kept]):
+            raise EbleakError(f"{what} is not your pipeline's map of its sky: {fault}.")
+        patch = model.patch
+        return cls(patch, kept[patch.pixels], patch.cut(seen * kept), patch.cut(modelled * kept))
+
+    def error(self, hits: Array | None = None) -> float:
+        """Return the model's error. `hits` has a weight for each pixel of the patch."""
+        return model_error(self.seen, self.modelled, self.kept if hits is None else hits)
+
+    def correct(self, qu: Array) -> Array:
+        """Return a full-sky map, corrected, and zero in the pixels that are not kept."""
+        values = self.kept.repeat(2) * self.patch.cut(qu)
+        return self.patch.expand(corrected(values, self.seen, self.modelled))
+
+
+def covered(qu: Array, model: ObservationMatrix) -> Array:
+    """Return the pixels of a map that the model has too, having checked that they are most."""
+    observed = qu.any(axis=0)
+    if not observed.any():
+        raise EbleakError("the map has no observed pixel. Give a polarisation map.")
+    check_cover(
+        model.footprint[observed],
+        "the observation matrix",
+        cure="Make the model from more of the detectors and scans, and check --obsmat-order",
+        otherwise="are left out",
+        tolerated=OF_A_MODEL,
+    )
+    return observed & model.footprint
+
+
+def _check_history(qu: Array, seen: Array, history: History, what: str) -> None:
+    # Once the skies have stopped changing, their maps cannot be told apart, and need not be.
+    own = fingerprint(seen)
+    for number, earlier in enumerate(history.earlier, 1):
+        if is_same(own, earlier) and history.step > 1e-4:
+            raise EbleakError(
+                f"{what} is of pass {number}, but its sky is that of pass {history.number}. Send "
+                "this sky through your pipeline, and give the result."
+            )
+    if not is_same(fingerprint(qu), history.source):
+        warn(
+            "the sky of the pass was made from another map, and brings a little of that map's "
+            "noise into this one. For cross spectra with no noise bias, refine each split itself."
+        )
+
+
+def pass_of_map(
+    qu: Array,
+    model: ObservationMatrix,
+    sky: Array,
+    seen: Array,
+    *,
+    history: History | None = None,
+    hits: Array | None = None,
+    what: str = "the filtered sky",
+) -> Pass:
+    """Return a pass, having checked that it can correct this map. `hits` is full-sky."""
+    observed = covered(qu, model)
+    own = Pass.of(model, sky, seen, observed if hits is None else observed & (hits > 0), what)
+    values = own.kept.repeat(2) * model.patch.cut(qu)
+    if _correlation(values, own.seen) > 1 - 1e-12:
+        raise EbleakError(f"{what} is the map itself. Give what your pipeline made of the sky.")
+    # An estimate of the map's own E modes is in the map in full, however noisy that is.
+    if (held := np.vdot(values, own.seen) / np.vdot(own.seen, own.seen)) < 0.5:
+        raise EbleakError(
+            f"the sky of the pass is not this map's: the map holds {held:.2g} times it, where 1 is "
+            "expected. Give a sky that `ebleak refine` made from this map, in the same units."
+        )
+    if history:
+        _check_history(qu, as_qu(seen, what), history, what)
+    error = own.error(None if hits is None else hits[model.patch.pixels])
+    if error > LARGEST_ERROR:
+        raise EbleakError(
+            f"the model is {error:.0%} off on this pass, and passes converge only up to "
+            f"{LARGEST_ERROR:.0%}. Give it filters that are more like your pipeline's, or more of "
+            f"the detectors. Check too that {what} is of this sky."
+        )
+    if error > DOUBTFUL_ERROR:
+        warn(
+            f"the model is {error:.0%} off on this pass. Above {DOUBTFUL_ERROR:.0%} the passes "
+            "converge slowly, and may leave a bias on r. Make a better model if you can."
+        )
+    return own
+
+
+def apply_pass(ground: Array, model: ObservationMatrix, sky: Array, seen: Array) -> Array:
+    """Return a map as the `model` would have made it, given that the pipeline made `seen` of `sky`.
+
+    The sky is an estimate of the map's E modes, as `refine_map` makes. Purify the result with the
+    model. It has the shape (2, npix), and is zero in the pixels that the model lacks.
+    """
+    qu = as_qu(ground, "the map", nside=model.nside, like="the observation matrix")
+    return pass_of_map(qu, model, sky, seen).correct(qu)

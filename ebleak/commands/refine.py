@@ -1,0 +1,79 @@
+"""Make the next sky to send through your pipeline, when the matrix is only a model of it.
+
+The sky holds the map's own E modes. Filter it as you did the data, with no noise. Then give both
+files as --pass: here, to learn whether another pass is worth it and to get its sky, and at the end
+to `ebleak clean` or `ebleak spectra`.
+"""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ebleak.commands import options
+from ebleak.commands.ranks import on_the_jobs_ranks
+from ebleak.errors import EbleakError
+
+if TYPE_CHECKING:
+    from ebleak.parallel.crew import Crew
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.add_argument("map", type=Path, help="the filtered map, the same at every step")
+    options.add_output(parser, "the sky: a FITS map in the input's units, order and convention")
+    options.add_obsmat(parser, required=True)
+    options.add_noise(parser, required=True)
+    parser.add_argument(
+        "--mask", type=Path, metavar="FILE", help="leave out the pixels where this is zero"
+    )
+    options.add_beam(parser)
+    options.add_pass(parser)
+    options.add_header_options(parser, "map")
+
+
+def _refine(arguments: argparse.Namespace, crew: "Crew | None") -> None:
+    from dataclasses import replace
+
+    import numpy as np
+
+    from ebleak.analysis.refinement import Refiner
+    from ebleak.commands.inputs import Inputs
+    from ebleak.commands.passes import read_pass
+    from ebleak.formats.passes import write_sky
+    from ebleak.warning import warn
+
+    options.refuse_lone_seen_options(arguments)
+    inputs = Inputs("refine", arguments, crew)
+    inputs.check_map_output()
+    ground = inputs.read(arguments.map, "map")
+    if before := ground.notes.get("EBMETHOD"):
+        raise EbleakError(
+            f"{arguments.map} is ebleak's own ({before}). Give the original map at every step."
+        )
+    files = options.pass_files(arguments)[0]
+    last = files and read_pass(inputs, files, ground)
+    model = inputs.matrix(ground, is_model=True)
+    if arguments.map_fwhm_arcmin is None:
+        warn("taking the map to have no beam. Give --map-fwhm-arcmin; 0 is no beam.")
+    refiner = Refiner(
+        ground.qu,
+        model,
+        depth_uk_arcmin=arguments.depth_uk_arcmin,
+        hits=inputs.hits(model.footprint & ground.qu.any(axis=0), ground.coord),
+        fwhm_arcmin=arguments.map_fwhm_arcmin or 0.0,
+        pixel_window=arguments.pixel_window,
+    )
+    if last:
+        _, report, qu, history = refiner.next(last.sky, last.seen, last.history, last.what)
+        inputs.resolved["last_pass"] = vars(report)
+        print(report)
+    else:
+        qu, history = refiner.first()
+    sky = replace(ground, values=np.pad(qu, ((1, 0), (0, 0))), notes={"EBRECORD": inputs.record()})
+    write_sky(arguments.out, sky, history, overwrite=arguments.overwrite)
+    print(f"wrote {arguments.out}: the sky of pass {history.number}, {sky.units}, {sky.order}")
+
+
+def execute(arguments: argparse.Namespace) -> None:
+    """Run the command."""
+    on_the_jobs_ranks(_refine, arguments)

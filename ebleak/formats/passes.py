@@ -1,0 +1,80 @@
+"""The sky of a pass: a map for the user's pipeline, with a record of the earlier passes."""
+
+import json
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ebleak.errors import EbleakError
+from ebleak.formats.healpix import open_table
+from ebleak.formats.maps import SkyMap, map_hdus, partial_table
+from ebleak.formats.outputs import check_version, new_file
+from ebleak.geometry.patch import Array
+
+FORMAT_VERSION = 1
+METHOD = "sky"
+EXTENSION = "CORRECTION"
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """What led to a sky.
+
+    Attributes
+    ----------
+    source
+        The `fingerprint` of the map that it was made from.
+    earlier
+        That of what the pipeline made of each earlier sky.
+    correction
+        What the last of those took from the map, shape (2, npix).
+    step
+        The rms by which this sky differs from the last one, over its own.
+    """
+
+    source: list[float]
+    earlier: list[list[float]]
+    correction: Array
+    step: float
+
+    @property
+    def number(self) -> int:
+        """The pass that the sky is for, counted from 1."""
+        return len(self.earlier) + 1
+
+
+def write_sky(path: Path, sky: SkyMap, history: History, *, overwrite: bool) -> None:
+    """Write a sky. Its first extension is an ordinary map."""
+    facts = {
+        "format": FORMAT_VERSION,
+        "source": history.source,
+        "earlier": history.earlier,
+        "step": history.step,
+    }
+    notes = {"EBMETHOD": METHOD, "EBPASS": str(history.number), "EBPASSES": json.dumps(facts)}
+    hdus = map_hdus(replace(sky, notes={**sky.notes, **notes}))
+    if history.correction.any():
+        hdus.append(partial_table(dict(zip("QU", history.correction, strict=True)), EXTENSION))
+    with new_file(path, overwrite=overwrite) as partial:
+        hdus.writeto(partial)
+
+
+def read_history(path: Path, sky: SkyMap) -> History | None:
+    """Return the history of a sky from this file, or None if `refine` did not write it."""
+    if "EBPASSES" not in sky.notes:
+        return None
+    try:
+        facts = json.loads(sky.notes["EBPASSES"])
+        check_version(facts["format"], FORMAT_VERSION, f"the sky {path}")
+        source, earlier, step = facts["source"], list(facts["earlier"]), float(facts["step"])
+    except (KeyError, TypeError, ValueError):
+        raise EbleakError(
+            f"the key EBPASSES of the sky {path} is damaged. Give the file as `ebleak refine` "
+            "wrote it."
+        ) from None
+    correction = np.zeros_like(sky.qu)
+    if earlier:
+        with open_table(path, "record of earlier passes in the sky", EXTENSION) as table:
+            correction = table.read([1, 2], nested=False)[0]
+    return History(source, earlier, correction, step)
