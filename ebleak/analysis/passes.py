@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ebleak.analysis.coverage import OF_A_MODEL, check_cover
+from ebleak.analysis.marks import is_missing
 from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.passes import History
@@ -97,9 +98,9 @@ class Pass:
         patch = model.patch
         return cls(patch, kept[patch.pixels], patch.cut(seen * kept), patch.cut(modelled * kept))
 
-    def error(self, hits: Array | None = None) -> float:
+    def error(self, hits: Array) -> float:
         """Return the model's error. `hits` has a weight for each pixel of the patch."""
-        return model_error(self.seen, self.modelled, self.kept if hits is None else hits)
+        return model_error(self.seen, self.modelled, hits)
 
     def correct(self, qu: Array) -> Array:
         """Return a full-sky map, corrected, and zero in the pixels that are not kept."""
@@ -160,9 +161,15 @@ def pass_of_map(
             f"the sky of the pass is not this map's: the map holds {held:.2g} times it, where 1 is "
             "expected. Give a sky that `ebleak refine` made from this map, in the same units."
         )
+    weights = own.kept * (1.0 if hits is None else hits[model.patch.pixels])
     if history:
         _check_history(qu, as_qu(seen, what), history, what)
-    error = own.error(None if hits is None else hits[model.patch.pixels])
+        if history.mark and is_missing(history.mark, model, own.seen - own.modelled, weights):
+            raise EbleakError(
+                f"{what} lacks the mark of its sky, so it is of another pass or another split, or "
+                "your pipeline smoothed the sky. Scan this sky pixel by pixel, with no beam."
+            )
+    error = own.error(weights)
     if error > LARGEST_ERROR:
         raise EbleakError(
             f"the model is {error:.0%} off on this pass, and passes converge only up to "

@@ -1,10 +1,12 @@
 """The loop of passes for a user's map: the next sky to filter, and what the last pass achieved."""
 
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ebleak.analysis.marks import marked
 from ebleak.analysis.passes import covered, fingerprint, is_same, pass_of_map
 from ebleak.analysis.survey import UserSurvey, deepest_variance
 from ebleak.errors import EbleakError
@@ -23,6 +25,8 @@ TOLERANCE = 1e-3
 # Another pass is worth its cost if those to come could move r by this many sigma(r).
 WORTH_SIGMAS = 0.2
 MOST_PASSES = 8
+# Up to this many values, a dense solve of one map is quicker than an iterative one.
+MOST_DENSE = 4000
 
 
 @dataclass(frozen=True)
@@ -52,9 +56,10 @@ class PassReport:
     @property
     def sigmas_left(self) -> float:
         """An estimate of the bias that all further passes would remove."""
-        # The first steps shrink faster than later ones, so no less than half is taken to be left.
-        left = self.contraction / max(1 - self.contraction, 0.1)
-        return self.sigmas * max(left, 0.5) ** 2
+        # It sums a geometric series. The first steps shrink faster than later ones, and the last
+        # are those of noise, so its ratio is bounded.
+        ratio = np.clip(self.contraction, 1 / 3, 2 / 3)
+        return float(self.sigmas * (ratio / (1 - ratio)) ** 2)
 
     @property
     def worth_another(self) -> bool:
@@ -102,11 +107,14 @@ class Refiner:
         beam = map_response(fwhm_arcmin, patch.nside, patch.lmax, pixel_window=pixel_window)
         self._survey = UserSurvey(patch, own, beam, model)
         self._depth, self._variance = depth_uk_arcmin, deepest_variance(patch, own, depth_uk_arcmin)
+        # A matrix that is spread over ranks is reached only through its products.
+        dense = patch.size <= MOST_DENSE and type(model) is ObservationMatrix
+        solver = "dense" if dense else "iterative"
+        self._wiener = EModeFilter(self._survey, self._variance, solver, tolerance=TOLERANCE)
 
     def _solve(self, maps: Array) -> tuple[Array, Array, Array]:
         """Return the `rest` and the E modes of some maps, and the first one's on the full sky."""
-        survey = self._survey
-        wiener = EModeFilter(survey, self._variance, "iterative", tolerance=TOLERANCE)
+        survey, wiener = self._survey, self._wiener
         rest = wiener.rest(maps)
         self._check_depth(maps[0], rest[0])
         whole = Patch.full_sky(survey.patch.nside)
@@ -128,6 +136,12 @@ class Refiner:
         """Return the first sky, shape (2, npix), and its history."""
         _, _, sky = self._solve(self._survey.patch.cut(self._qu)[None])
         return sky, History(fingerprint(self._qu), [], np.zeros_like(sky), step=1.0)
+
+    def marked(self, sky: Array, history: History) -> tuple[Array, History]:
+        """Return a sky that is to leave as a file, with a mark that is its own."""
+        seed = zlib.crc32(repr((history.source, history.earlier)).encode())
+        sky, mark = marked(sky, self._model.nside, self._variance**0.5, seed)
+        return sky, replace(history, mark=mark)
 
     def _bb_changes(self, after: Array, change: Array) -> tuple[float, float]:
         """Return `bb_change` and `sigmas`. A map's `rest` is that map, weighted and purified."""
@@ -158,7 +172,7 @@ class Refiner:
         step = weighted_norm(modes[1], hits) / weighted_norm(modes[0], hits)
         contraction = step / history.step if history.step else 0.0
         report = PassReport(history.number, own.error(hits), *self._bb_changes(*rest), contraction)
-        if contraction >= 1 and report.worth_another:
+        if contraction >= 1 and report.sigmas > 1:
             raise EbleakError(
                 f"the passes do not converge: pass {report.number} changes the sky "
                 f"{contraction:.2g} times as much as the one before. The model, which is "

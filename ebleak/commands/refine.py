@@ -69,6 +69,7 @@ def _refine(arguments: argparse.Namespace, crew: "Crew | None") -> None:
         print(report)
     else:
         qu, history = refiner.first()
+    qu, history = refiner.marked(qu, history)
     sky = replace(ground, values=np.pad(qu, ((1, 0), (0, 0))), notes={"EBRECORD": inputs.record()})
     write_sky(arguments.out, sky, history, overwrite=arguments.overwrite)
     print(f"wrote {arguments.out}: the sky of pass {history.number}, {sky.units}, {sky.order}")

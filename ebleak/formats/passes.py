@@ -1,7 +1,7 @@
 """The sky of a pass: a map for the user's pipeline, with a record of the earlier passes."""
 
 import json
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,14 @@ from ebleak.geometry.patch import Array
 FORMAT_VERSION = 1
 METHOD = "sky"
 EXTENSION = "CORRECTION"
+
+
+@dataclass(frozen=True)
+class Mark:
+    """The seed and the size of the pattern that `analysis/marks.py` has put in a sky."""
+
+    seed: int
+    rms_uk: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +45,7 @@ class History:
     earlier: list[list[float]]
     correction: Array
     step: float
+    mark: Mark | None = None
 
     @property
     def number(self) -> int:
@@ -51,6 +60,7 @@ def write_sky(path: Path, sky: SkyMap, history: History, *, overwrite: bool) -> 
         "source": history.source,
         "earlier": history.earlier,
         "step": history.step,
+        "mark": history.mark and asdict(history.mark),
     }
     notes = {"EBMETHOD": METHOD, "EBPASS": str(history.number), "EBPASSES": json.dumps(facts)}
     hdus = map_hdus(replace(sky, notes={**sky.notes, **notes}))
@@ -67,7 +77,8 @@ def read_history(path: Path, sky: SkyMap) -> History | None:
     try:
         facts = json.loads(sky.notes["EBPASSES"])
         check_version(facts["format"], FORMAT_VERSION, f"the sky {path}")
-        source, earlier, step = facts["source"], list(facts["earlier"]), float(facts["step"])
+        source, *earlier = np.reshape([facts["source"], *facts["earlier"]], (-1, 3)).tolist()
+        step, mark = float(facts["step"]), facts["mark"] and Mark(**facts["mark"])
     except (KeyError, TypeError, ValueError):
         raise EbleakError(
             f"the key EBPASSES of the sky {path} is damaged. Give the file as `ebleak refine` "
@@ -77,4 +88,4 @@ def read_history(path: Path, sky: SkyMap) -> History | None:
     if earlier:
         with open_table(path, "record of earlier passes in the sky", EXTENSION) as table:
             correction = table.read([1, 2], nested=False)[0]
-    return History(source, earlier, correction, step)
+    return History(source, earlier, correction, step, mark)

@@ -116,7 +116,10 @@ def test_a_noise_weighted_matrix_with_its_covariance_is_the_matrix(workflow, dat
     expected = ebleak.read_obsmat(ours(filterbin, data, tmp_path / "m.npz"))
     filterbin.write_obs_matrix = filterbin.noiseweight_obs_matrix = True
     filterbin.apply(data)
-    weighted, covariance = tmp_path / "fb_noiseweighted_obs_matrix", tmp_path / "fb_filtered_cov.fits"
+    weighted, covariance = (
+        tmp_path / "fb_noiseweighted_obs_matrix",
+        tmp_path / "fb_filtered_cov.fits",
+    )
     sky = random_sky(32, "e", 0)
     observed = ebleak.read_obsmat(weighted, covariance=covariance).observe(sky)
     assert np.abs(observed).max() > 0.1
