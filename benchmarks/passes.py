@@ -55,10 +55,13 @@ class Studies:
 
     def __init__(self, folder: Path, ranks: int) -> None:
         self.folder, self._ranks = folder, ranks
+        self._done: dict[tuple[str, ...], dict[str, Any]] = {}
 
     def fits(self, settings: Sequence[str]) -> dict[str, Any]:
         """Return each method's sigma(r) and mean fit at r = 0, and the model's error."""
-        summary = run_study(CONFIG, self.folder, [*COMMON, *settings], self._ranks)
+        if (key := tuple(settings)) not in self._done:
+            self._done[key] = run_study(CONFIG, self.folder, [*COMMON, *settings], self._ranks)
+        summary = self._done[key]
         result = {
             method: {name: fit[name][0] for name in ("empirical", "mean", "mean_error")}
             for method, fit in summary["r_fit"][CASE].items()
@@ -98,7 +101,7 @@ def measure(part: str, studies: Studies) -> dict[str, Any]:
         return {n: studies.against_passes([*s, *methods], [], (0, 2)) for n, s in SET_UPS.items()}
     if part == "limit":
         return {
-            name: studies.against_passes(SET_UPS[truth], model, (2, 6)) | {"truth": truth}
+            name: studies.against_passes(SET_UPS[truth], model, (2, 4)) | {"truth": truth}
             for name, (truth, model) in MODELS.items()
         }
     if part == "nside128":

@@ -222,7 +222,11 @@ def spectra_of_splits(study: Stored) -> dict[str, Any]:
 
     data = splits.maps(0)
     shared = splits.correction((data[0] + data[1]) / 2, splits.depth / 2**0.5)
+    # The control has the same random numbers, and E modes that took the model itself.
+    draw = study.maps.sky.signals()["e"]
+    modelled = model.apply(np.array([draw(number) for number in range(len(data[0]))]))
     return {
+        "control": measured([maps - splits.e_modes + modelled for maps in data], 0),
         "missing_pixels": float(np.mean(splits.hits == 0)),
         "against_refine_map": splits.check_against_the_loop(),
         "calibration": {"factor": factors.tolist(), "error": errors.tolist()},

@@ -55,11 +55,9 @@ class PassReport:
 
     @property
     def sigmas_left(self) -> float:
-        """An estimate of the bias that all further passes would remove."""
-        # It sums a geometric series. The first steps shrink faster than later ones, and the last
-        # are those of noise, so its ratio is bounded.
-        ratio = np.clip(self.contraction, 1 / 3, 2 / 3)
-        return float(self.sigmas * (ratio / (1 - ratio)) ** 2)
+        """An estimate of the bias that the next pass would remove."""
+        # The first steps shrink faster than later ones, so no less than half is taken to be left.
+        return self.sigmas * min(max(self.contraction, 0.5), 1.0) ** 2
 
     @property
     def worth_another(self) -> bool:

@@ -114,7 +114,10 @@ def test_a_model_that_cannot_converge_is_refused(loop):
     loud = np.where(np.arange(patch.size) % 100 == 50, 3, 1)[:, None]
     pipeline = ebleak.ObservationMatrix(patch, model.matrix * loud).observe
     ground = pipeline(loop.e_modes) + loop.noise
-    with pytest.raises(ebleak.EbleakError, match="do not converge"), warnings.catch_warnings(action="ignore"):
+    with (
+        pytest.raises(ebleak.EbleakError, match="do not converge"),
+        warnings.catch_warnings(action="ignore"),
+    ):
         ebleak.refine_map(ground, model, pipeline, depth_uk_arcmin=DEPTH, passes=4)
     uneven = np.random.default_rng(1).uniform(0.1, 1.9, patch.size)[:, None]
     far = ebleak.ObservationMatrix(patch, model.matrix * uneven)
