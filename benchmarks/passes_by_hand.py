@@ -127,11 +127,7 @@ class _Splits:
         if depth not in self._filters:
             variance = deepest_variance(self.patch, self.hits, depth)
             self._filters[depth] = EModeFilter(self._user, variance, "dense")
-        wiener, correction = self._filters[depth], np.zeros_like(maps)
-        for _ in range(2):
-            skies = wiener.sky(wiener.rest(maps - correction))
-            correction = self.true(skies) - self.model.apply(skies)
-        return correction
+        return maps - self._filters[depth].after_passes(maps, self.true, 2)
 
     def pipeline(self, sky: Array) -> Array:
         """Return the true filters' map of a full sky."""

@@ -47,7 +47,8 @@ def filtered(signal: np.ndarray, scan: dict[str, Any]) -> np.ndarray:
         )
     knees = KNEE_HZ * np.random.default_rng(0).lognormal(0, KNEE_SCATTER, streams // 2).repeat(2)
     counter = filters.counter_1_over_f(fk=knees, n=np.full(streams, 2.0))
-    tod.signal[:] = filters.fourier_filter(tod, counter)
+    with np.errstate(divide="ignore"):  # Its gain at 0 Hz is 1 over infinity.
+        tod.signal[:] = filters.fourier_filter(tod, counter)
     sub_polyf.subscan_polyfilter(tod, degree=1)
     scan_hz = np.count_nonzero(np.diff(rightward)) / 2 / tod.timestamps[-1]
     return filters.fourier_filter(tod, filters.high_pass_sine2(cutoff=scan_hz, width=scan_hz))

@@ -26,12 +26,16 @@ def _pattern(mark: Mark, patch: Patch) -> tuple[CovarianceRoot, Array]:
     return root, np.random.RandomState(mark.seed).standard_normal((1, root.size))
 
 
-def marked(sky: Array, nside: int, noise_uk: float, seed: int) -> tuple[Array, Mark]:
-    """Return a full sky with a mark in it, and that mark."""
-    mark = Mark(seed, float(min(OF_NOISE * noise_uk, OF_SKY * sky.max())))
+def new_mark(sky: Array, noise_uk: float, seed: int) -> Mark:
+    """Return a mark for this sky, given the noise in the map's deepest pixel."""
+    return Mark(seed, float(min(OF_NOISE * noise_uk, OF_SKY * sky.max())))
+
+
+def mark_map(mark: Mark, nside: int) -> Array:
+    """Return a mark's Q and U on the full sky."""
     whole = Patch.full_sky(nside)
     root, amplitudes = _pattern(mark, whole)
-    return sky + whole.expand(root.apply(amplitudes)[0]), mark
+    return whole.expand(root.apply(amplitudes)[0])
 
 
 def is_missing(mark: Mark, model: ObservationMatrix, difference: Array, weights: Array) -> bool:

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ebleak.analysis.marks import marked
+from ebleak.analysis.marks import mark_map, new_mark
 from ebleak.analysis.passes import covered, fingerprint, is_same, pass_of_map
 from ebleak.analysis.survey import UserSurvey, deepest_variance
 from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.passes import History
+from ebleak.geometry.harmonics import analyse
 from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.stokes import as_qu, as_weights
+from ebleak.geometry.transforms import Transforms
 from ebleak.methods.refinement import EModeFilter, weighted_norm
-from ebleak.sky.root import CovarianceRoot
 from ebleak.sky.theory import map_response
 from ebleak.spectra.estimator import Estimator
 from ebleak.warning import warn
@@ -25,8 +26,6 @@ TOLERANCE = 1e-3
 # Another pass is worth its cost if those to come could move r by this many sigma(r).
 WORTH_SIGMAS = 0.2
 MOST_PASSES = 8
-# Up to this many values, a dense solve of one map is quicker than an iterative one.
-MOST_DENSE = 4000
 
 
 @dataclass(frozen=True)
@@ -105,48 +104,45 @@ class Refiner:
         beam = map_response(fwhm_arcmin, patch.nside, patch.lmax, pixel_window=pixel_window)
         self._survey = UserSurvey(patch, own, beam, model)
         self._depth, self._variance = depth_uk_arcmin, deepest_variance(patch, own, depth_uk_arcmin)
-        # A matrix that is spread over ranks is reached only through its products.
-        dense = patch.size <= MOST_DENSE and type(model) is ObservationMatrix
-        solver = "dense" if dense else "iterative"
-        self._wiener = EModeFilter(self._survey, self._variance, solver, tolerance=TOLERANCE)
+        self._wiener = EModeFilter(self._survey, self._variance, "iterative", tolerance=TOLERANCE)
+        step = min(16, max(patch.nside // 2, 1))
+        self._edges = np.arange(min(32, patch.nside), 2 * patch.nside + 1, step)
+        self._estimator = Estimator(patch, self._edges)
 
-    def _solve(self, maps: Array) -> tuple[Array, Array, Array]:
-        """Return the `rest` and the E modes of some maps, and the first one's on the full sky."""
-        survey, wiener = self._survey, self._wiener
-        rest = wiener.rest(maps)
-        self._check_depth(maps[0], rest[0])
-        whole = Patch.full_sky(survey.patch.nside)
-        sky = CovarianceRoot(whole, survey.theory.ee).apply(wiener.amplitudes(rest[:1]))
-        return rest, wiener.sky(rest), whole.expand(sky[0])
+    def _full_sky(self, modes: Array) -> Array:
+        whole = Patch.full_sky(self._model.nside)
+        return whole.expand(Transforms(whole).e_map(modes))
 
-    def _check_depth(self, values: Array, rest: Array) -> None:
-        chi_square = np.vdot(values, rest) / self._variance / (2 * np.count_nonzero(self._hits))
+    def _check_depth(self, rest: Array) -> None:
+        """Warn if the map's B modes are far from the noise that it is said to have."""
+        patch, hits = self._survey.patch, self._survey.hits
+        white = self._variance * hits.sum() * patch.pixel_area**2 / (4 * np.pi)
+        ratio = np.median(self._estimator.pseudo_autos(rest)) / white
         # Filters take out some noise, and lensing and leakage add to it.
-        if not 0.2 < chi_square < 1000:
+        if not 0.15 < ratio < 1e4:
             warn(
-                f"beside its E modes the map has noise of about "
-                f"{self._depth * chi_square**0.5:.2g} uK-arcmin, not {self._depth:g}. Check the "
-                "depth, the beam and the units: with too large a depth no number of passes "
-                "removes the bias."
+                f"the map's B modes are like noise of {self._depth * ratio**0.5:.2g} uK-arcmin, "
+                f"not {self._depth:g}. Check the depth and the units: with too large a depth no "
+                "number of passes removes the bias."
             )
 
     def first(self) -> tuple[Array, History]:
         """Return the first sky, shape (2, npix), and its history."""
-        _, _, sky = self._solve(self._survey.patch.cut(self._qu)[None])
-        return sky, History(fingerprint(self._qu), [], np.zeros_like(sky), step=1.0)
+        (modes,), rest = self._wiener.step(self._survey.patch.cut(self._qu)[None])
+        self._check_depth(rest)
+        history = History(fingerprint(self._qu), [], np.zeros_like(self._qu), step=1.0)
+        return self._full_sky(modes), history
 
     def marked(self, sky: Array, history: History) -> tuple[Array, History]:
         """Return a sky that is to leave as a file, with a mark that is its own."""
         seed = zlib.crc32(repr((history.source, history.earlier)).encode())
-        sky, mark = marked(sky, self._model.nside, self._variance**0.5, seed)
-        return sky, replace(history, mark=mark)
+        mark = new_mark(sky, self._variance**0.5, seed)
+        return sky + mark_map(mark, self._model.nside), replace(history, mark=mark)
 
     def _bb_changes(self, after: Array, change: Array) -> tuple[float, float]:
-        """Return `bb_change` and `sigmas`. A map's `rest` is that map, weighted and purified."""
-        survey = self._survey
+        """Return `bb_change` and `sigmas`, from what the Wiener filter leaves of two maps."""
+        survey, estimator, edges = self._survey, self._estimator, self._edges
         nside, hits = survey.patch.nside, survey.hits
-        edges = np.arange(min(32, nside), 2 * nside + 1, min(16, max(nside // 2, 1)))
-        estimator = Estimator(survey.patch, edges)
         before, now, of_change = estimator.pseudo_autos(np.array([after - change, after, change]))
         fsky = hits.sum() ** 2 / np.sum(hits**2) / (12 * nside**2)
         variance = 2 * now**2 / (np.diff(edges**2) * fsky)
@@ -160,14 +156,19 @@ class Refiner:
         """Take a pass. Return the corrected map, the report, and the next sky with its history."""
         qu, patch, hits = self._qu, self._survey.patch, self._survey.hits
         own = pass_of_map(qu, self._model, sky, seen, history=history, hits=self._hits, what=what)
-        source = fingerprint(qu)
+        sky, source = as_qu(sky, "the sky of a pass"), fingerprint(qu)
+        if history and history.mark:
+            sky = sky - mark_map(history.mark, patch.nside)
         if history is None or not is_same(history.source, source):
             history = History(source, [], np.zeros_like(qu), step=1.0)
         correction, result = own.seen - own.modelled, own.correct(qu)
         change = own.kept.repeat(2) * patch.cut(history.correction) - correction
         # A pixel that the pass lacks stays uncorrected here, since zero would pass for data.
-        rest, modes, sky = self._solve(np.array([patch.cut(qu) - correction, change]))
-        step = weighted_norm(modes[1], hits) / weighted_norm(modes[0], hits)
+        maps, before = np.array([patch.cut(qu) - correction, change]), analyse(sky, patch.lmax)[0]
+        modes, rest = self._wiener.step(maps, np.array([before, 0 * before]))
+        self._check_depth(rest[:1])
+        last, sky = patch.cut(sky), self._full_sky(modes[0])
+        step = weighted_norm(patch.cut(sky) - last, hits) / weighted_norm(patch.cut(sky), hits)
         contraction = step / history.step if history.step else 0.0
         report = PassReport(history.number, own.error(hits), *self._bb_changes(*rest), contraction)
         if contraction >= 1 and report.sigmas > 1:

@@ -1,22 +1,31 @@
 """Correct a map for a model R' of the true observation matrix R, by passes through the pipeline.
 
-With S the covariance of the sky's E modes and N = v Z^-2 that of white noise,
+From m_0 = m, each pass k estimates the map's E modes as e_k, and takes
 
-    K = S R'^T (R' S R'^T + N)^-1
-
-is the Wiener filter for E under the model. From m_0 = m, each pass k takes
-
-    e_k = K m_(k-1),     m_k = m - (R e_k - R' e_k).
+    m_k = m - (R e_k - R' e_k).
 
 m_k is nearly the map that R' would have made, so any method can purify it with R'. What still leaks
 is (R - R')(E - e_k), a product of two small errors.
+
+With S the sky's EE and N = v Z^-2 the white noise, e_k tends to the Wiener estimate of E in m_k.
+The plain step, e_k = S R'^T (R' S R'^T + N)^-1 m_(k-1), diverges in any mode that the model nearly
+removes and the pipeline leaves twice as much of. So the step is damped as Levenberg's is, which
+moves no fixed point. With d the DAMPING and x = d^2 S / N_l,
+
+    S' = S / (1 + x),     p = x e_(k-1) / (1 + x),
+    e_k = p + S' R'^T (R' S' R'^T + N)^-1 (m_(k-1) - R' p).
+
+A mode that the model passes by much more than d takes the full step. The damping also keeps the
+condition number near 1 / d^2, however deep the map is.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ebleak.geometry.patch import Array
+from ebleak.geometry.transforms import Transforms, multipoles
 from ebleak.methods.algebra.covariance import hit_weighted_covariance
 from ebleak.methods.algebra.dense import DenseSolver
 from ebleak.methods.base import Survey
@@ -26,8 +35,9 @@ from ebleak.runs.progress import Heartbeat
 from ebleak.sky.root import CovarianceRoot
 from ebleak.solvers.krylov import ConjugateGradients
 
-# The residual is a share of the map, whose E modes may be hundreds of times its noise.
-TOLERANCE, MAX_ITERATIONS = 1e-5, 20000
+DAMPING = 0.05
+# A study adds components that were solved apart, and E may be hundreds of times the noise.
+TOLERANCE, MAX_ITERATIONS = 1e-5, 5000
 
 
 def corrected(maps: Array, seen: Array, modelled: Array) -> Array:
@@ -46,28 +56,32 @@ def model_error(seen: Array, modelled: Array, hits: Array) -> float:
 
 
 class EModeFilter:
-    """K for a survey, whose deepest pixel has this variance. Every method is collective.
+    """The step for a survey whose deepest pixel has this variance. Solving is collective.
 
-    `solver` is "dense", which pays for many maps, or "iterative", which has the `tolerance`.
+    `solver` is "dense", which pays for many maps, or "iterative", which has the `tolerance`. E
+    modes come and go as rows of coefficients.
     """
 
     def __init__(
         self, survey: Survey, variance_uk2: float, solver: str, *, tolerance: float = TOLERANCE
     ) -> None:
-        self._survey, self._variance, self._solver = survey, variance_uk2, solver
-        self._tolerance = tolerance
-        self._z = (survey.hits**0.5).repeat(2)
-        self._sky = CovarianceRoot(survey.patch, survey.theory.ee)
+        self._survey, self._solver, self._tolerance = survey, solver, tolerance
+        # The variance may come from a fit, whose last digits differ between jobs.
+        self._variance = float(f"{variance_uk2:.8e}")
+        patch, hits, ee = survey.patch, survey.hits, survey.theory.ee
+        noise = self._variance * patch.pixel_area / float(f"{np.average(hits, weights=hits):.8e}")
+        damping = DAMPING**2 * ee / noise
+        self._spectrum, self._carried = ee / (1 + damping), damping / (1 + damping)
+        self._z, self._transforms = (hits**0.5).repeat(2), Transforms(patch)
 
     @cached_property
     def key(self) -> Key:
-        """What it depends on. The variance comes from a fit, whose last digits may differ."""
-        survey = self._survey
-        inputs = (digest(survey.theory.ee), f"{self._variance:.8e}", self._solver)
-        return survey.key("wiener", *inputs, label=self._solver)
+        """What it depends on."""
+        inputs = (digest(self._spectrum, self._carried), self._variance, self._solver)
+        return self._survey.key("wiener", *inputs, label=self._solver)
 
     def _dense(self) -> DenseSolver:
-        survey, ee = self._survey, self._survey.theory.ee
+        survey, ee = self._survey, self._spectrum
 
         def system() -> Array:
             mine = share(survey.patch.size, survey.store.comm, unit=2)
@@ -79,8 +93,11 @@ class EModeFilter:
         return DenseSolver(survey.store, self.key, system, "Check the depth.")
 
     def _iterative(self) -> ConjugateGradients:
+        operator, sky = self._survey.operator, CovarianceRoot(self._survey.patch, self._spectrum)
+
         def system(maps: Array) -> Array:
-            return maps + self._z * self._survey.operator.apply(self.sky(self._z * maps))
+            seen = operator.apply(sky.covariance(operator.apply_transpose(self._z * maps)))
+            return maps + self._z * seen / self._variance
 
         return ConjugateGradients(
             system,
@@ -89,26 +106,42 @@ class EModeFilter:
             self._tolerance,
             MAX_ITERATIONS,
             "the Wiener filter for E",
-            "Check the depth, which is in uK-arcmin, and the map's units.",
+            "Check the hit map and the matrix.",
             Heartbeat("Wiener filter"),
         )
 
     @cached_property
     def _system(self) -> DenseSolver | ConjugateGradients:
-        """The solver of (Z R' S R'^T Z / v + I) x = b."""
+        """The solver of (Z R' S' R'^T Z / v + I) x = b."""
         return self._dense() if self._solver == "dense" else self._iterative()
 
-    def rest(self, maps: Array) -> Array:
-        """Return Z^2 (m - R' K m): what the E modes do not explain, weighted by the hits."""
-        return self._z * self._system.solve(self._z * maps)
+    def skies(self, modes: Array) -> Array:
+        """Return the maps of E modes on the patch."""
+        maps = [self._transforms.e_map(alm) for alm in modes]
+        return np.reshape(maps, (len(modes), self._survey.patch.size))
 
-    def _back(self, rest: Array) -> Array:
-        return self._survey.operator.apply_transpose(rest) / self._variance
+    def step(self, maps: Array, before: Array | None = None) -> tuple[Array, Array]:
+        """Return e_k of each map m_(k-1), given e_(k-1) if there is one, and what it leaves.
 
-    def sky(self, rest: Array) -> Array:
-        """Return K m on the patch, given its `rest`."""
-        return self._sky.covariance(self._back(rest))
+        That is Z^2 (m_(k-1) - R' e_k): nearly the purified map, weighted by its hits.
+        """
+        patch, operator = self._survey.patch, self._survey.operator
+        ell = multipoles(patch.lmax)
+        modes = np.zeros((len(maps), ell.size), complex)
+        if before is not None:
+            modes += self._carried[ell] * before
+            maps = maps - operator.apply(self.skies(modes))
+        rest = self._z * self._system.solve(self._z * maps)
+        gain = self._spectrum[ell] / (self._variance * patch.pixel_area)
+        for alm, values in zip(modes, operator.apply_transpose(rest), strict=True):
+            alm += gain * self._transforms.e_modes(values)
+        return modes, rest
 
-    def amplitudes(self, rest: Array) -> Array:
-        """Return K m as the amplitudes of a `CovarianceRoot`, which gives it on any pixels."""
-        return self._sky.apply_transpose(self._back(rest))
+    def after_passes(self, maps: Array, pipeline: Callable[[Array], Array], count: int) -> Array:
+        """Return m_count of each map, for a collective `pipeline` on blocks of skies."""
+        latest, modes = maps, None
+        for _ in range(count):
+            modes, _ = self.step(latest, modes)
+            skies = self.skies(modes)
+            latest = corrected(maps, pipeline(skies), self._survey.operator.apply(skies))
+        return latest

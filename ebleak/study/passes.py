@@ -6,9 +6,8 @@ import numpy as np
 
 from ebleak.formats.products import Product
 from ebleak.geometry.patch import Array
-from ebleak.methods.refinement import EModeFilter, corrected, model_error
+from ebleak.methods.refinement import EModeFilter, model_error
 from ebleak.runs.keys import make_key
-from ebleak.runs.store import Rows
 from ebleak.study.powers import Maps
 from ebleak.study.skies import SkySource
 from ebleak.study.survey import SimulatedSurvey
@@ -18,33 +17,25 @@ ERROR_SKIES = 8
 
 @dataclass(frozen=True)
 class Passes:
-    """Makes `count` passes for each map. Each is stored, so more passes build on fewer."""
+    """Makes `count` passes for each map, with the Wiener filter of one noise `level`."""
 
     survey: SimulatedSurvey
     wiener: EModeFilter
     count: int
     level: str
 
-    def _next(self, original: Maps, latest: Rows, number: int) -> Rows:
-        store, observatory, (rows, names) = self.survey.store, self.survey.observatory, original
-
-        def compute(batch: range) -> Product:
-            own = store.own(batch)
-            maps, before = (np.concatenate(part.read_each(names, own)) for part in (rows, latest))
-            skies = self.wiener.sky(self.wiener.rest(before))
-            maps = corrected(maps, observatory.observe(skies), observatory.model.apply(skies))
-            return dict(zip(names, np.split(maps, len(names)), strict=True))
-
-        label = f"{number}, {self.level}: {rows.key.stage}"
-        key = make_key("passes", rows.key, names, self.wiener.key, number, label=label)
-        return store.series(key, rows.count, compute)
-
     def refined(self, original: Maps) -> Maps:
         """Return stored maps after the passes. They are linear, so each component goes alone."""
-        latest = original[0]
-        for number in range(1, self.count + 1):
-            latest = self._next(original, latest, number)
-        return latest, original[1]
+        store, observe, (rows, names) = self.survey.store, self.survey.observatory.observe, original
+
+        def compute(batch: range) -> Product:
+            blocks = rows.read_each(names, store.own(batch))
+            refined = (self.wiener.after_passes(maps, observe, self.count) for maps in blocks)
+            return dict(zip(names, refined, strict=True))
+
+        label = f"{self.level}: {rows.key.stage}"
+        key = make_key("passes", rows.key, names, self.wiener.key, self.count, label=label)
+        return store.series(key, rows.count, compute), names
 
 
 def stored_model_error(survey: SimulatedSurvey, sky: SkySource) -> Array:

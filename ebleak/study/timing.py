@@ -22,7 +22,7 @@ from ebleak.spectra.probes import MARGIN, default_probes
 
 REFERENCE_GFLOPS = 26.0
 # Typical iterations of the Fisher bound and of the Wiener filter. They depend on the settings.
-BOUND_ITERATIONS, WIENER_ITERATIONS = 25, 700
+BOUND_ITERATIONS, WIENER_ITERATIONS = 25, 120
 
 
 def core_gflops() -> float:
@@ -109,9 +109,10 @@ def _pass_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str
     solve = WIENER_ITERATIONS * step
     if wiener_solver(n, job) == "dense":
         solve, factor = 2e-10 * n**2, dense_solve_seconds(n, job.ranks, job.threads)
-        seconds["covariance"] = (2 * n * work.observe + 2e-7 * n**2) / job.ranks
+        covariance = (2 * n * work.observe + 2e-7 * n**2) / job.ranks
+        seconds["covariance"] = passed_levels(config) * covariance
         seconds["wiener"] = passed_levels(config) * factor
-    each = solve + step + _observe_seconds(config.filters, sizes, job)
+    each = solve + 1.5 * step + _observe_seconds(config.filters, sizes, job)
     return seconds | {"passes": passed_maps(config) * each / job.ranks}
 
 
