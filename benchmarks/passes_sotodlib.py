@@ -92,18 +92,21 @@ def measure(python: str) -> dict[str, Any]:
     command("obsmat", CONFIGS / "demo.toml", "--out", "model.npz")
 
     common = ["--obsmat", "model.npz", "--hits", "hits.fits", "--map-fwhm-arcmin", FWHM]
-    passes, reports = [list[str]()], []
-    for number in range(1, PASSES + 2):
-        sky, seen = f"sky{number}.fits", f"seen{number}.fits"
-        command(
-            "refine", "map.fits", *common, "--depth-uk-arcmin", DEPTH, *passes[-1], "--out", sky
-        )
-        if number > 1:
-            reports.append(recorded(sky, "last_pass"))
-        if number <= PASSES:
-            pipeline(sky, seen)
-            passes.append(["--pass", sky, seen])
 
+    def loop(name: str) -> list[list[str]]:
+        """Return the option --pass after each number of passes."""
+        passes = [list[str]()]
+        for number in range(1, PASSES + 2):
+            sky, seen = f"{name}_sky{number}.fits", f"{name}_seen{number}.fits"
+            options = ["--depth-uk-arcmin", DEPTH, *passes[-1], "--out", sky]
+            command("refine", f"{name}.fits", *common, *options)
+            if number <= PASSES:
+                pipeline(sky, seen)
+                passes.append(["--pass", sky, seen])
+        return passes
+
+    passes = loop("map")
+    reports = [recorded(f"map_sky{n + 2}.fits", "last_pass") for n in range(PASSES)]
     inputs, outputs = (
         [f"{name}{n}.fits" for n in range(TRANSFER_SKIES)] for name in ("b", "b_seen")
     )
@@ -116,15 +119,16 @@ def measure(python: str) -> dict[str, Any]:
     record = json.loads(str(np.load("cl.windows.npz")["ebleak_record"]))
     return {
         "reports": reports,
-        "leakage_over_noise": leakage(hits, passes),
+        "leakage_over_noise": leakage(hits, {"map": passes, "noiseless": loop("noiseless")}),
         "calibration": record["settings"]["calibration"],
     }
 
 
-def leakage(hits: Array, passes: list[list[str]]) -> list[list[float]]:
+def leakage(hits: Array, loops: dict[str, list[list[str]]]) -> dict[str, list[list[float]]]:
     """Return, for each number of passes and each bin, the BB of what leaks over that of the noise.
 
-    What leaks is all that differs from the map that the model would have made, with that noise.
+    What leaks is all that differs from the map that the model would have made, with its noise.
+    The part that splits have in common, and that biases r, is that of the noiseless map.
     """
     model = ebleak.read_obsmat("model.npz")
     ground, noiseless, sky = (ebleak.read_map(f"{x}.fits").qu for x in ("map", "noiseless", "e"))
@@ -135,12 +139,13 @@ def leakage(hits: Array, passes: list[list[str]]) -> list[list[float]]:
     def power(qu: Array) -> Array:
         return estimator.measure([ebleak.purify_map(qu, purifier)]).spectra["BB", 0, 0]
 
-    maps = [ground] + [
-        ebleak.apply_pass(ground, model, *(ebleak.read_map(name).qu for name in files))
-        for _, *files in passes[1:]
-    ]
-    ideal: Array = model.observe(sky) + ground - noiseless
-    return [(power(qu - ideal) / power(ground - noiseless)).tolist() for qu in maps]
+    result = {}
+    for (name, passes), start in zip(loops.items(), (ground, noiseless), strict=True):
+        pairs = ([ebleak.read_map(path).qu for path in files] for _, *files in passes[1:])
+        maps = [start, *(ebleak.apply_pass(start, model, *pair, hits=hits) for pair in pairs)]
+        ideal: Array = model.observe(sky) + start - noiseless
+        result[name] = [(power(qu - ideal) / power(ground - noiseless)).tolist() for qu in maps]
+    return result
 
 
 def main() -> None:

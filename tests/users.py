@@ -98,5 +98,5 @@ def refused(folder, words, *arguments):
     before, outcome = contents(), attempt(*arguments)
     assert outcome.status
     assert "Traceback" not in outcome.err
-    assert words in outcome.err.splitlines()[-1]
+    assert words in outcome.err.splitlines()[-1], outcome.err
     assert contents() == before

@@ -5,9 +5,11 @@ import typing
 from typing import Any
 
 import tomli_w
+from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from ebleak.config.load import table_model
+from ebleak.ground.filters.table import FILTERS, find_filter
 from ebleak.methods.config import StudyConfig
 from ebleak.methods.table import METHODS, find_method
 
@@ -26,6 +28,13 @@ METHODS_TEXT = """\
 
 In `study.methods`, a satellite's name takes the place of `template`: `planck`, `planck_fit`,
 `litebird_cross`. [choosing.md](choosing.md) compares them.
+"""
+FILTERS_TEXT = """\
+## The filters
+
+A `chain` is a list of tables. Each has a `kind` and any of that kind's keys, as in
+`[{ kind = "cuts", share = 0.2 }, { kind = "polynomial" }]`. They act in that order, in each scan.
+A focal-plane pixel's two streams get the same filter.
 """
 BOUNDS = {"ge": ">=", "gt": ">", "le": "<=", "lt": "<"}
 
@@ -46,6 +55,22 @@ def _allowed(field: FieldInfo) -> str:
     )
 
 
+def _keys(model: type[BaseModel]) -> list[str]:
+    lines = [inspect.getdoc(model) or "", ""]
+    lines += ["| key | default | allowed | meaning |", "| --- | --- | --- | --- |"]
+    for key, field in model.model_fields.items():
+        default = "required" if field.is_required() else f"`{_toml(field.default)}`"
+        lines.append(f"| `{key}` | {default} | {_allowed(field)} | {field.description} |")
+    return lines
+
+
+def _filters() -> list[str]:
+    lines = [FILTERS_TEXT]
+    for kind in FILTERS:
+        lines += [f"### `{kind}`", "", *_keys(find_filter(kind)), ""]
+    return lines
+
+
 def _methods() -> list[str]:
     lines = [METHODS_TEXT, "| name | settings | what it does |", "| --- | --- | --- |"]
     for name in METHODS:
@@ -62,16 +87,7 @@ def reference() -> str:
         model, named = table_model(table.annotation)
         if model is None:
             continue
-        lines += [
-            f"## `[{section}{'.NAME' if named else ''}]`",
-            "",
-            inspect.getdoc(model) or "",
-            "",
-        ]
-        lines += ["| key | default | allowed | meaning |", "| --- | --- | --- | --- |"]
-        for key, field in model.model_fields.items():
-            default = "required" if field.is_required() else f"`{_toml(field.default)}`"
-            lines.append(f"| `{key}` | {default} | {_allowed(field)} | {field.description} |")
+        lines += [f"## `[{section}{'.NAME' if named else ''}]`", "", *_keys(model)]
         if named and table.default:
             entries = {
                 name: entry.model_dump(exclude_defaults=True)
@@ -80,7 +96,7 @@ def reference() -> str:
             lines += ["", "The default entries:", "", "```toml"]
             lines += [tomli_w.dumps({section: entries}).rstrip(), "```"]
         lines.append("")
-    return "\n".join([*lines, *_methods(), ""])
+    return "\n".join([*lines, *_filters(), *_methods(), ""])
 
 
 if __name__ == "__main__":

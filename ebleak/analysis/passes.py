@@ -10,7 +10,7 @@ from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.passes import History
 from ebleak.geometry.patch import Array, Patch
-from ebleak.geometry.stokes import as_qu
+from ebleak.geometry.stokes import as_qu, as_weights
 from ebleak.methods.refinement import corrected, model_error
 from ebleak.warning import warn
 
@@ -184,11 +184,16 @@ def pass_of_map(
     return own
 
 
-def apply_pass(ground: Array, model: ObservationMatrix, sky: Array, seen: Array) -> Array:
+def apply_pass(
+    ground: Array, model: ObservationMatrix, sky: Array, seen: Array, *, hits: Array | None = None
+) -> Array:
     """Return a map as the `model` would have made it, given that the pipeline made `seen` of `sky`.
 
     The sky is an estimate of the map's E modes, as `refine_map` makes. Purify the result with the
-    model. It has the shape (2, npix), and is zero in the pixels that the model lacks.
+    model. It has the shape (2, npix), and is zero in the pixels that the model lacks. `hits`
+    weight the pixels in the check of the model's error.
     """
     qu = as_qu(ground, "the map", nside=model.nside, like="the observation matrix")
-    return pass_of_map(qu, model, sky, seen).correct(qu)
+    if hits is not None:
+        hits = as_weights(hits, "the hit map", nside=model.nside, like="the observation matrix")
+    return pass_of_map(qu, model, sky, seen, hits=hits).correct(qu)

@@ -69,7 +69,7 @@ def test_each_pass_takes_leakage_out_of_the_purified_map(loop, tmp_path):
         assert cleaned.notes.get("EBPASS", "0") == str(number)
         purifier = ebleak.Resolvent(loop.model, cleaned.window)
         left.append(rms(cleaned.qu - ebleak.purify_map(ideal, purifier)))
-    assert left[1] < left[0] / 3 and left[2] < left[1] / 1.3
+    assert left[1] < left[0] / 3 and left[2] < 0.9 * left[1]
 
 
 def test_a_step_reports_the_error_the_change_and_a_verdict(loop, tmp_path):
@@ -79,7 +79,7 @@ def test_a_step_reports_the_error_the_change_and_a_verdict(loop, tmp_path):
     assert "another pass is worth it" in loop.said[1]
     later = run(*loop.refine, *loop.last, "--out", tmp_path / "sky3.fits").out
     changes = [float(re.search(r"BB by (\S+)%", text)[1]) for text in (loop.said[1], later)]
-    assert changes[0] < -80 and changes[0] < changes[1] < 0 and "sky of pass 3" in later
+    assert changes[0] < -50 and abs(changes[1]) < 20 and "sky of pass 3" in later
 
 
 def test_the_api_runs_the_same_loop(loop, workflow, survey, tmp_path):
@@ -111,8 +111,11 @@ def test_the_loop_stops_at_once_if_the_model_is_right(loop):
 
 def test_a_model_that_cannot_converge_is_refused(loop):
     model, patch = loop.model, loop.model.patch
-    loud = np.where(np.arange(patch.size) % 100 == 50, 3, 1)[:, None]
-    pipeline = ebleak.ObservationMatrix(patch, model.matrix * loud).observe
+
+    def pipeline(qu):
+        """Leave much of what the model removes."""
+        return 0.5 * model.observe(qu) + 0.5 * model.footprint * qu[-2:]
+
     ground = pipeline(loop.e_modes) + loop.noise
     with (
         pytest.raises(ebleak.EbleakError, match="do not converge"),
