@@ -116,9 +116,19 @@ def measure(python: str) -> dict[str, Any]:
     options = ["--method", "resolvent_weighted", "--ell-min", 40, *passes[2], "--out", "cl.fits"]
     calibration = ["--transfer-skies", *inputs, "--transfer-sims", *outputs]
     command("spectra", "map.fits", *common, *options, *calibration)
+    mixed = [
+        "refine",
+        "map.fits",
+        *common,
+        "--depth-uk-arcmin",
+        DEPTH,
+        *passes[1][:2],
+        passes[2][2],
+    ]
     record = json.loads(str(np.load("cl.windows.npz")["ebleak_record"]))
     return {
         "reports": reports,
+        "a_later_map_is_refused": bool(cli.main([*map(str, mixed), "--out", "mixed.fits"])),
         "leakage_over_noise": leakage(hits, {"map": passes, "noiseless": loop("noiseless")}),
         "calibration": record["settings"]["calibration"],
     }

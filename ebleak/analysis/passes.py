@@ -84,9 +84,10 @@ class Pass:
         like = "the observation matrix"
         sky = as_qu(sky, "the sky of a pass", nside=model.nside, like=like)
         seen, kept = as_qu(seen, what, nside=model.nside, like=like), observed & model.footprint
-        if not sky[:, kept].any(axis=0).all():
+        swapped = seen.any(axis=0).all() and not sky.any(axis=0).all()
+        if swapped or not sky[:, kept].any(axis=0).all():
             raise EbleakError(
-                f"the sky behind {what} does not cover the patch. Give the unfiltered sky first, "
+                f"the sky behind {what} is cut short, like a filtered map. Give the unfiltered sky first, "
                 "and what your pipeline made of it second."
             )
         cure = "Filter the sky with the scans, flags, frame and pixel order of the map"

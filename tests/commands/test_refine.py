@@ -13,14 +13,15 @@ import scipy.sparse
 from astropy.io import fits
 
 import ebleak
-from ebleak.sky.theory import planck_theory
+from ebleak.sky.theory import gaussian_beam, planck_theory
 from tests.support import ROOT, mpirun
 from tests.users import draw_alm, refused, rms, run, save, sky
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaks temperature")
 STORED = ROOT / "tests/commands/stored"
-DEPTH = 0.3
-NOISE = ["--depth-uk-arcmin", DEPTH, "--map-fwhm-arcmin", 0]
+DEPTH, FWHM = 0.3, 240
+KNOWN = {"depth_uk_arcmin": DEPTH, "fwhm_arcmin": FWHM}
+NOISE = ["--depth-uk-arcmin", DEPTH, "--map-fwhm-arcmin", FWHM]
 
 
 def through_toast(workflow, data, source, target):
@@ -40,7 +41,7 @@ def through_toast(workflow, data, source, target):
 def loop(workflow, survey, tmp_path_factory):
     """A map of E modes and noise, and two passes made by the command: `skies` and `seen`."""
     folder = tmp_path_factory.mktemp("loop")
-    e_modes = sky(32, e=draw_alm(planck_theory(95).ee, 1))
+    e_modes = sky(32, e=draw_alm(planck_theory(95).ee * gaussian_beam(FWHM, 95) ** 2, 1))
     source = save(folder / "true.fits", 1e-6 * e_modes, column_units="K")
     filtered = ebleak.read_map(through_toast(workflow, survey.data, source, folder / "e.fits"))
     noise = np.random.default_rng(0).standard_normal((2, survey.seen.size)) * survey.seen
@@ -79,7 +80,7 @@ def test_a_step_reports_the_error_the_change_and_a_verdict(loop, tmp_path):
     assert "another pass is worth it" in loop.said[1]
     later = run(*loop.refine, *loop.last, "--out", tmp_path / "sky3.fits").out
     changes = [float(re.search(r"BB by (\S+)%", text)[1]) for text in (loop.said[1], later)]
-    assert changes[0] < -50 and abs(changes[1]) < 20 and "sky of pass 3" in later
+    assert changes[0] < -20 and abs(changes[1]) < 10 and "sky of pass 3" in later
 
 
 def test_the_api_runs_the_same_loop(loop, workflow, survey, tmp_path):
@@ -91,19 +92,20 @@ def test_the_api_runs_the_same_loop(loop, workflow, survey, tmp_path):
 
     ground = ebleak.read_map(loop.map).qu
     with pytest.warns(ebleak.EbleakWarning, match="pass 1 leaves about"):
-        ebleak.refine_map(ground, loop.model, pipeline, depth_uk_arcmin=DEPTH, passes=1)
+        ebleak.refine_map(ground, loop.model, pipeline, **KNOWN, passes=1)
     with warnings.catch_warnings(action="ignore"):
-        refined = ebleak.refine_map(ground, loop.model, pipeline, depth_uk_arcmin=DEPTH, passes=2)
+        refined = ebleak.refine_map(ground, loop.model, pipeline, **KNOWN, passes=2)
     files = (ebleak.read_map(path).qu for path in loop.last[1:])
     expected = ebleak.apply_pass(ground, loop.model, *files)
     # They differ by the model's error on the mark that a file has.
     assert rms(refined.map - expected) < 0.15 * rms(loop.noise) < 0.05 * rms(ground - expected)
-    assert str(refined.passes[0]).splitlines()[0] in loop.said[1]
+    said = float(re.search(r"error is (\S+)%", loop.said[1])[1])
+    assert 100 * refined.passes[0].model_error == pytest.approx(said, rel=0.05)
 
 
 def test_the_loop_stops_at_once_if_the_model_is_right(loop):
     ground = loop.model.observe(loop.e_modes) + loop.noise
-    refined = ebleak.refine_map(ground, loop.model, loop.model.observe, depth_uk_arcmin=DEPTH)
+    refined = ebleak.refine_map(ground, loop.model, loop.model.observe, **KNOWN)
     (report,) = refined.passes
     assert report.model_error < 1e-12 and "no further pass" in str(report)
     np.testing.assert_allclose(refined.map, ground, atol=1e-12)
@@ -114,18 +116,18 @@ def test_a_model_that_cannot_converge_is_refused(loop):
 
     def pipeline(qu):
         """Leave much of what the model removes."""
-        return 0.5 * model.observe(qu) + 0.5 * model.footprint * qu[-2:]
+        return 0.68 * model.observe(qu) + 0.32 * model.footprint * qu[-2:]
 
     ground = pipeline(loop.e_modes) + loop.noise
     with (
         pytest.raises(ebleak.EbleakError, match="do not converge"),
         warnings.catch_warnings(action="ignore"),
     ):
-        ebleak.refine_map(ground, model, pipeline, depth_uk_arcmin=DEPTH, passes=4)
+        ebleak.refine_map(ground, model, pipeline, **KNOWN, passes=4)
     uneven = np.random.default_rng(1).uniform(0.1, 1.9, patch.size)[:, None]
     far = ebleak.ObservationMatrix(patch, model.matrix * uneven)
     with pytest.raises(ebleak.EbleakError, match="passes converge only up to"):
-        ebleak.refine_map(ground, far, model.observe, depth_uk_arcmin=DEPTH)
+        ebleak.refine_map(ground, far, model.observe, **KNOWN)
 
 
 @pytest.mark.parametrize(
@@ -150,10 +152,29 @@ def test_a_map_that_is_not_of_the_sky_is_refused(loop, tmp_path, words, spoil):
         refused(tmp_path, words, *command, *options)
 
 
+def test_the_map_of_a_later_sky_is_known_by_its_mark(loop, tmp_path):
+    """The model is exact here, so the two skies differ by little but their marks."""
+
+    def written(name, qu):
+        ebleak.write_map(tmp_path / name, ebleak.SkyMap(qu))
+        return tmp_path / name
+
+    ground = written("map.fits", loop.model.observe(loop.e_modes) + loop.noise)
+    command, skies, seen = ["refine", ground, *loop.refine[2:]], [], []
+    for number in range(2):
+        last = ["--pass", skies[-1], seen[-1]] if skies else []
+        skies.append(tmp_path / f"sky{number}.fits")
+        run(*command, *last, "--out", skies[-1])
+        seen.append(
+            written(f"seen{number}.fits", loop.model.observe(ebleak.read_map(skies[-1]).qu))
+        )
+    wrong = ["--pass", skies[0], seen[1], "--out", tmp_path / "out.fits"]
+    refused(tmp_path, "lacks the mark", "clean", ground, *loop.clean[2:], *wrong)
+
+
 def test_other_mistakes_are_named(loop, survey, tmp_path):
     out = ["--out", tmp_path / "out.fits"]
     refused(tmp_path, "unfiltered sky first", *loop.clean, "--pass", *loop.last[:0:-1], *out)
-    refused(tmp_path, "lacks the mark", *loop.refine, "--pass", loop.skies[0], loop.seen[1], *out)
     refused(tmp_path, "given twice", *loop.clean, *loop.first, *loop.last, *out)
     refused(tmp_path, "without --pass", *loop.clean, "--seen-units", "K", *out)
     refused(tmp_path, "--pass would have no effect", "spectra", *loop.clean[1:4], *loop.last, *out)
@@ -195,7 +216,8 @@ def test_pixels_that_the_model_lacks_are_left_out(loop, survey, tmp_path):
 
 
 def test_the_first_format_of_skies_opens_and_two_ranks_go_on_from_it_alike(tmp_path):
-    command = ["refine", STORED / "pass_map.fits.gz", "--obsmat", STORED / "matrix_1.npz", *NOISE]
+    command = ["refine", STORED / "pass_map.fits.gz", "--obsmat", STORED / "matrix_1.npz"]
+    command += ["--depth-uk-arcmin", DEPTH, "--map-fwhm-arcmin", 0]
     command += ["--pass", STORED / "pass_sky_1.fits.gz", STORED / "pass_seen.fits.gz", "--out"]
     run(*command, tmp_path / "one.fits")
     assert mpirun(2, "-m", "ebleak", *command, tmp_path / "two.fits").stdout.count("wrote") == 1

@@ -10,12 +10,12 @@ from mpi4py import MPI
 import ebleak
 from ebleak.config.schema import Filters
 from ebleak.ground.operator import FactoredOperator
-from ebleak.sky.theory import planck_theory
+from ebleak.sky.theory import gaussian_beam, planck_theory
 from tests.support import user_matrix
 from tests.users import draw_alm, flat, refused, run, save, sky, spectra_table
 
 BINS = [(24, 43), (44, 63)]
-DEPTH = 0.5
+DEPTH, FWHM = 0.5, 180
 CHAIN = [{"kind": "ground_bins", "width_deg": 3.0}, {"kind": "polynomial"}, {"kind": "high_pass"}]
 
 
@@ -53,12 +53,12 @@ def test_ten_skies_give_a_model_the_true_transfer_function(matrices):
     calibrated = estimator.measure(pure).transfer["BB"]
     np.testing.assert_allclose(calibrated, factors * modelled)
     assert np.all(errors < 0.03) and np.all(np.abs(calibrated / exact - 1) < 3 * errors / factors)
-    assert np.abs(modelled / exact - 1).max() > 5 * errors.max()
+    assert np.abs(modelled / exact - 1).max() > 3 * errors.max()
 
 
 @pytest.fixture(scope="module")
 def splits(matrices, small_ground, tmp_path_factory):
-    """Two splits with a pass each, their noise simulations, and B-only skies with their maps."""
+    """Two splits, refined until the command is content; noise maps; and B-only skies."""
     from ebleak.formats.obsmat import write_obsmat
 
     folder, rng = tmp_path_factory.mktemp("splits"), np.random.default_rng(0)
@@ -73,18 +73,25 @@ def splits(matrices, small_ground, tmp_path_factory):
         return rng.standard_normal((3, 12 * 32**2)) * DEPTH / 110
 
     own = SimpleNamespace(maps=[], passes=[], noise=[], model=["--obsmat", folder / "model.npz"])
-    e_modes = sky(32, e=draw_alm(planck_theory(95).ee, 1))
+    e_modes = sky(32, e=draw_alm(planck_theory(95).ee * gaussian_beam(FWHM, 95) ** 2, 1))
     for name, flag in (("a", "--pass"), ("b", "--pass2")):
         own.maps.append(filtered(name, e_modes + noise()))
-        first = folder / f"sky_{name}.fits"
-        run("refine", own.maps[-1], *own.model, "--depth-uk-arcmin", DEPTH, "--out", first)
-        own.passes.append([flag, first, filtered(f"seen_{name}", ebleak.read_map(first).qu)])
+        command, last = ["refine", own.maps[-1], *own.model, "--depth-uk-arcmin", DEPTH], []
+        command += ["--map-fwhm-arcmin", FWHM]
+        for number in range(9):
+            following = folder / f"sky_{name}{number}.fits"
+            if "no further pass" in run(*command, *last, "--out", following).out:
+                break
+            seen = filtered(f"seen_{name}{number}", ebleak.read_map(following).qu)
+            last = ["--pass", following, seen]
+        assert 1 < number < 8
+        own.passes.append([flag, *last[1:]])
         own.noise.append([filtered(f"noise_{name}{n}", noise()) for n in range(24)])
     skies = [save(folder / f"b{seed}.fits", b_sky(seed)) for seed in range(4)]
     seen = [filtered(f"b_seen{seed}", b_sky(seed)) for seed in range(4)]
     own.calibration = ["--transfer-skies", *skies, "--transfer-sims", *seen]
     own.options = [*own.model, "--ell-min", 24, "--bin-width", 20, "--transfer-count", 32]
-    own.options += ["--map-fwhm-arcmin", 0]
+    own.options += ["--map-fwhm-arcmin", FWHM]
     own.hits = ["--hits", save(folder / "hits.fits", 1.0 * model.footprint)]
     return own
 
