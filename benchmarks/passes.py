@@ -98,7 +98,7 @@ def measure(part: str, studies: Studies) -> dict[str, Any]:
         return studies.against_passes(SET_UPS[part], [], (0, 1, 2, 4))
     if part == "methods":
         methods = ['study.methods=["ks", "resolvent", "matrix", "optimal"]']
-        return {n: studies.against_passes([*s, *methods], [], (0, 2)) for n, s in SET_UPS.items()}
+        return studies.against_passes(methods, [], (0, 2))
     if part == "limit":
         return {
             name: studies.against_passes(SET_UPS[truth], model, (2, 4)) | {"truth": truth}
@@ -109,6 +109,14 @@ def measure(part: str, studies: Studies) -> dict[str, Any]:
 
     from benchmarks import passes_by_hand
 
+    if part == "verdicts":
+        models = {name: (name, list[str]()) for name in SET_UPS} | MODELS
+        return {
+            name: passes_by_hand.verdict(
+                passes_by_hand.Stored(CONFIG, studies.folder, [*COMMON, *SET_UPS[truth], *model])
+            )
+            for name, (truth, model) in models.items()
+        }
     result = {}
     for name, settings in SET_UPS.items():
         exact = studies.fits([*settings, *EXACT])["resolvent_weighted"]["empirical"]
@@ -152,7 +160,7 @@ def draw(results: dict[str, Any], path: Path) -> None:
 
 def main() -> None:
     """Run or resume the parts, and print their figures."""
-    parts = ["chain", "half", "regression", "spectra", "methods", "limit", "nside128"]
+    parts = ["chain", "half", "regression", "spectra", "methods", "limit", "verdicts", "nside128"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/passes"))
     parser.add_argument("--ranks", type=int, default=2)

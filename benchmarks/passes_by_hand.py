@@ -31,11 +31,12 @@ REGRESSED, GRAM_CUT = (0, 100, 1000), 1e-3
 
 
 class Stored:
-    """A finished study's `survey` and `maps`."""
+    """A study's `survey` and `maps`. Any that its folder lacks are made."""
 
     def __init__(self, path: Path, folder: Path, settings: Sequence[str]) -> None:
-        self.path, self.settings, comm = path, settings, MPI.COMM_SELF
+        comm = MPI.COMM_SELF
         self.config = config = load_config(path, settings)
+        (folder / "products").mkdir(parents=True, exist_ok=True)
         store = Store(folder / "products", comm, Clock(speaks=False), StopRequest(comm))
         job = Resources.of_job(comm)
         theory, key = stored_theory(store, config.sky)
@@ -133,24 +134,40 @@ class _Splits:
         """Return the true filters' map of a full sky."""
         return self.patch.expand(self.true(self.patch.cut(sky)[None])[0])
 
+    def refined(self, maps: Array, depth: float, passes: int | None) -> ebleak.Refined:
+        """Return what `refine_map` makes of the first of some maps."""
+        ground, hits = self.patch.expand(maps[0]), self.patch.expand_scalar(self.hits)
+        return ebleak.refine_map(
+            ground,
+            self.model,
+            self.pipeline,
+            depth_uk_arcmin=depth,
+            passes=passes,
+            hits=hits,
+            fwhm_arcmin=self.fwhm,
+        )
+
     def check_against_the_loop(self) -> float:
         """Return how far `correction` is from `refine_map`, over its size, and exit if too far."""
         first, patch = self.maps(0)[0][:1], self.patch
-        refined = ebleak.refine_map(
-            patch.expand(first[0]),
-            self.model,
-            self.pipeline,
-            depth_uk_arcmin=self.depth,
-            passes=2,
-            hits=patch.expand_scalar(self.hits),
-            fwhm_arcmin=self.fwhm,
-        )
-        print(*refined.passes, sep="\n", file=sys.stderr)
+        refined = self.refined(first, self.depth, 2)
         ours = (self.hits.repeat(2) > 0) * self.correction(first, self.depth)[0]
         theirs = (self.hits.repeat(2) > 0) * first[0] - patch.cut(refined.map)
         if (difference := np.linalg.norm(theirs - ours) / np.linalg.norm(ours)) > 0.1:
             sys.exit(f"refine_map's correction differs by {difference:.2g}")
         return float(difference)
+
+
+def verdict(study: Stored) -> str:
+    """Return how `refine_map` ends on the first of a study's maps."""
+    warnings.simplefilter("ignore", ebleak.EbleakWarning)
+    splits = _Splits(study)
+    try:
+        refined = splits.refined(np.mean(splits.maps(0), axis=0), splits.depth / 2**0.5, None)
+    except ebleak.EbleakError as error:
+        return str(error)
+    last = refined.passes[-1]
+    return f"{'not content' if last.worth_another else 'content'} after {last.number} passes"
 
 
 def spectra_of_splits(study: Stored) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from ebleak.sky.root import CovarianceRoot
 # A mark's rms, as a share of the noise in the deepest pixel, and at most of the sky's peak.
 OF_NOISE, OF_SKY = 0.7, 0.02
 # A mark counts as missing only if that is this many standard deviations from its being there.
-SIGNIFICANCE = 5
+SIGNIFICANCE = 4
 
 
 def _pattern(mark: Mark, patch: Patch) -> tuple[CovarianceRoot, Array]:

@@ -14,8 +14,8 @@ from ebleak.geometry.stokes import as_qu, as_weights
 from ebleak.methods.refinement import corrected, model_error
 from ebleak.warning import warn
 
-# Above the first error two passes are seldom enough, and above the second no number is.
-DOUBTFUL_ERROR, LARGEST_ERROR = 0.15, 0.35
+# Above the first error two passes have not been enough, and above the second four have not.
+DOUBTFUL_ERROR, LARGEST_ERROR = 0.13, 0.35
 # Maps of one sky through two sets of filters correlate better than this.
 ALIKE = 0.6
 
@@ -87,8 +87,8 @@ class Pass:
         swapped = seen.any(axis=0).all() and not sky.any(axis=0).all()
         if swapped or not sky[:, kept].any(axis=0).all():
             raise EbleakError(
-                f"the sky behind {what} is cut short, like a filtered map. Give the unfiltered sky first, "
-                "and what your pipeline made of it second."
+                f"the sky behind {what} is cut short, like a filtered map. Give the unfiltered sky "
+                "first, and what your pipeline made of it second."
             )
         cure = "Filter the sky with the scans, flags, frame and pixel order of the map"
         check_cover(seen.any(axis=0)[kept], what, cure=cure, otherwise="are left out")
@@ -152,7 +152,11 @@ def pass_of_map(
 ) -> Pass:
     """Return a pass, having checked that it can correct this map. `hits` is full-sky."""
     observed = covered(qu, model)
-    own = Pass.of(model, sky, seen, observed if hits is None else observed & (hits > 0), what)
+    if hits is not None:
+        observed &= hits > 0
+    if not observed.any():
+        raise EbleakError("the hit map has no pixel of the map. Check its frame.")
+    own = Pass.of(model, sky, seen, observed, what)
     values = own.kept.repeat(2) * model.patch.cut(qu)
     if _correlation(values, own.seen) > 1 - 1e-12:
         raise EbleakError(f"{what} is the map itself. Give what your pipeline made of the sky.")
@@ -173,14 +177,15 @@ def pass_of_map(
     error = own.error(weights)
     if error > LARGEST_ERROR:
         raise EbleakError(
-            f"the model is {error:.0%} off on this pass, and passes converge only up to "
-            f"{LARGEST_ERROR:.0%}. Give it filters that are more like your pipeline's, or more of "
-            f"the detectors. Check too that {what} is of this sky."
+            f"the model is {error:.0%} off on this pass. Above {LARGEST_ERROR:.0%} the passes "
+            "diverge, or converge too slowly. Give it more of the detectors and scans, and filters "
+            "that are like your pipeline's but remove no more. Give --hits too, and check that "
+            f"{what} is of this sky."
         )
     if error > DOUBTFUL_ERROR:
         warn(
-            f"the model is {error:.0%} off on this pass. Above {DOUBTFUL_ERROR:.0%} the passes "
-            "converge slowly, and may leave a bias on r. Make a better model if you can."
+            f"the model is {error:.0%} off on this pass. Above {DOUBTFUL_ERROR:.0%} two passes "
+            "are seldom enough. Go on until `ebleak refine` is content, or make a better model."
         )
     return own
 

@@ -77,7 +77,8 @@ class Measurement:
         )
         lists = [arguments.noise_sims, arguments.noise_sims2][: len(self._maps.maps)]
         for sky, *paths in zip(skies, *lists, strict=True):
-            yield [sky + self._simulation(path) for path in paths]
+            # A pixel that the noise lacks stays unobserved, so that the estimator refuses it.
+            yield [noise + sky * noise.any(axis=0) for noise in map(self._simulation, paths)]
 
     def _simulations(self) -> Iterator[list[Array]]:
         """Yield the maps of each simulation, followed by its templates."""

@@ -64,7 +64,7 @@ def write_sky(path: Path, sky: SkyMap, history: History, *, overwrite: bool) -> 
     }
     notes = {"EBMETHOD": METHOD, "EBPASS": str(history.number), "EBPASSES": json.dumps(facts)}
     hdus = map_hdus(replace(sky, notes={**sky.notes, **notes}))
-    if history.correction.any():
+    if history.earlier:
         hdus.append(partial_table(dict(zip("QU", history.correction, strict=True)), EXTENSION))
     with new_file(path, overwrite=overwrite) as partial:
         hdus.writeto(partial)
@@ -78,7 +78,8 @@ def read_history(path: Path, sky: SkyMap) -> History | None:
         facts = json.loads(sky.notes["EBPASSES"])
         check_version(facts["format"], FORMAT_VERSION, f"the sky {path}")
         source, *earlier = np.reshape([facts["source"], *facts["earlier"]], (-1, 3)).tolist()
-        step, mark = float(facts["step"]), facts["mark"] and Mark(**facts["mark"])
+        step, mark = float(facts["step"]), facts["mark"]
+        mark = mark and Mark(int(mark["seed"]) % 2**32, float(mark["rms_uk"]))
     except (KeyError, TypeError, ValueError):
         raise EbleakError(
             f"the key EBPASSES of the sky {path} is damaged. Give the file as `ebleak refine` "

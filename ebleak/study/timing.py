@@ -50,7 +50,7 @@ def is_dense(sizes: Sizes, job: Resources) -> bool:
 
 def _chain_seconds(filters: Filters, sizes: Sizes) -> float:
     """Return the time to scan one map into timestreams, to filter them by a chain, and to bin."""
-    return sizes.samples * (6e-9 + sum(step.seconds_per_sample for step in steps_of(filters)))
+    return sizes.samples * (1.5e-8 + sum(step.seconds_per_sample for step in steps_of(filters)))
 
 
 def _observe_seconds(filters: Filters, sizes: Sizes, job: Resources) -> float:

@@ -64,8 +64,9 @@ def test_no_data_is_counted_twice_and_no_folder_is_lost(halves, tmp_path):
     ).nnz == 0
 
 
-def test_the_first_format_of_parts_opens():
-    ours, theirs = (ebleak.read_obsmat(STORED / name) for name in ("parts_1", "parts_1.npz"))
+@pytest.mark.parametrize("name", ["parts_1", "parts_2"])
+def test_each_format_of_parts_opens(name):
+    ours, theirs = (ebleak.read_obsmat(STORED / own) for own in (name, f"{name}.npz"))
     assert abs(ours.matrix - scipy.sparse.eye_array(ours.patch.size)).max() > 0.1
     assert abs(ours.matrix - theirs.matrix).max() < 1e-12
 

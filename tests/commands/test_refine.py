@@ -111,22 +111,18 @@ def test_the_loop_stops_at_once_if_the_model_is_right(loop):
     np.testing.assert_allclose(refined.map, ground, atol=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*off on this pass")
 def test_a_model_that_cannot_converge_is_refused(loop):
     model, patch = loop.model, loop.model.patch
-
-    def pipeline(qu):
-        """Leave much of what the model removes."""
-        return 0.68 * model.observe(qu) + 0.32 * model.footprint * qu[-2:]
-
-    ground = pipeline(loop.e_modes) + loop.noise
-    with (
-        pytest.raises(ebleak.EbleakError, match="do not converge"),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        ebleak.refine_map(ground, model, pipeline, **KNOWN, passes=4)
+    # This model passes a few pixels by well under half of what the pipeline does.
+    weak = np.where(np.arange(patch.size) % 150 == 75, 0.3, 1)[:, None]
+    harsh = ebleak.ObservationMatrix(patch, model.matrix * weak)
+    ground = model.observe(sky(32, e=draw_alm(planck_theory(95).ee, 1))) + loop.noise
+    with pytest.raises(ebleak.EbleakError, match="do not converge"):
+        ebleak.refine_map(ground, harsh, model.observe, depth_uk_arcmin=DEPTH, passes=3)
     uneven = np.random.default_rng(1).uniform(0.1, 1.9, patch.size)[:, None]
     far = ebleak.ObservationMatrix(patch, model.matrix * uneven)
-    with pytest.raises(ebleak.EbleakError, match="passes converge only up to"):
+    with pytest.raises(ebleak.EbleakError, match="or converge too slowly"):
         ebleak.refine_map(ground, far, model.observe, **KNOWN)
 
 
@@ -168,6 +164,7 @@ def test_the_map_of_a_later_sky_is_known_by_its_mark(loop, tmp_path):
         seen.append(
             written(f"seen{number}.fits", loop.model.observe(ebleak.read_map(skies[-1]).qu))
         )
+    run(*command, "--pass", skies[1], seen[1], "--out", tmp_path / "sky2.fits")
     wrong = ["--pass", skies[0], seen[1], "--out", tmp_path / "out.fits"]
     refused(tmp_path, "lacks the mark", "clean", ground, *loop.clean[2:], *wrong)
 

@@ -65,7 +65,7 @@ class Step(Section):
     """
 
     is_fit: ClassVar[bool] = False
-    seconds_per_sample: ClassVar[float] = 4e-9
+    seconds_per_sample: ClassVar[float] = 1e-8
 
     def make(self, track: Track, good: Array, detector: int) -> Filter:
         """Return one detector's filter, for the `good` samples that earlier steps have left."""

@@ -28,7 +28,7 @@ class _Convolution(Symmetric):
 
 
 class _Fourier(Step):
-    seconds_per_sample: ClassVar[float] = 1.2e-8
+    seconds_per_sample: ClassVar[float] = 2.5e-8
 
     def gain(self, frequencies_hz: Array, track: Track, detector: int) -> Array:
         """Return the gain at frequencies above 0."""
