@@ -59,7 +59,8 @@ class Stored:
         """Return the model as a user has it: a matrix that lacks the pixels it did not see."""
         observatory, patch = self.survey.observatory, self.survey.patch
         rows = observatory.model.apply(np.eye(patch.size)).T
-        rows[np.all(rows == np.eye(patch.size), axis=1)] = 0
+        if "subset" in self.config.systematics:
+            rows[np.all(rows == np.eye(patch.size), axis=1)] = 0
         return ebleak.ObservationMatrix(patch, rows)
 
 

@@ -59,7 +59,7 @@ def _fault(sky: Array, seen: Array, modelled: Array) -> str:
     if not 0.6 < ratio < 1.6:
         return (
             f"it is {ratio:.2g} times the model's. Check that your pipeline adds no data and no "
-            "noise to the sky, and applies no gain and no beam"
+            "noise to the sky, that it applies no gain or beam, and that the model filters alike"
         )
     return ""
 

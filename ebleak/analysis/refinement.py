@@ -42,8 +42,9 @@ class PassReport:
         The relative change of the purified map's BB, with bins weighted as in a fit of r.
     sigmas
         The power of that change, as a bias on r in this map's own sigma(r).
-    contraction
-        The next sky's change over this one's. Under 1, the passes converge.
+    contraction, persistence
+        The size of the next sky's change over this one's, which is under 1 if the passes converge;
+        and the part of that which goes on in the same direction.
     """
 
     number: int
@@ -51,12 +52,15 @@ class PassReport:
     bb_change: float
     sigmas: float
     contraction: float
+    persistence: float
 
     @property
     def sigmas_left(self) -> float:
-        """An estimate of the bias that the next pass would remove."""
-        # The first steps shrink faster than later ones, so no less than half is taken to be left.
-        return self.sigmas * min(max(self.contraction, 0.5), 1.0) ** 2
+        """An estimate of the bias that further passes would remove."""
+        # The first steps shrink faster than later ones, so no less than half is taken to be next.
+        following = min(max(self.contraction, 0.5), 1.0)
+        # Steps in one direction add up as a geometric series.
+        return self.sigmas * (following / (1 - min(max(self.persistence, 0.0), 0.7))) ** 2
 
     @property
     def worth_another(self) -> bool:
@@ -130,8 +134,7 @@ class Refiner:
         """Return the first sky, shape (2, npix), and its history."""
         (modes,), rest = self._wiener.step(self._survey.patch.cut(self._qu)[None])
         self._check_depth(rest)
-        history = History(fingerprint(self._qu), [], np.zeros_like(self._qu), step=1.0)
-        return self._full_sky(modes), history
+        return self._full_sky(modes), History.of_first(fingerprint(self._qu), self._qu)
 
     def marked(self, sky: Array, history: History) -> tuple[Array, History]:
         """Return a sky that is to leave as a file, with a mark that is its own."""
@@ -160,26 +163,32 @@ class Refiner:
         if history and history.mark:
             sky = sky - mark_map(history.mark, patch.nside)
         if history is None or not is_same(history.source, source):
-            history = History(source, [], np.zeros_like(qu), step=1.0)
+            history = History.of_first(source, qu)
         correction, result = own.seen - own.modelled, own.correct(qu)
         change = own.kept.repeat(2) * patch.cut(history.correction) - correction
         # A pixel that the pass lacks stays uncorrected here, since zero would pass for data.
         maps, before = np.array([patch.cut(qu) - correction, change]), analyse(sky, patch.lmax)[0]
         modes, rest = self._wiener.step(maps, np.array([before, 0 * before]))
         self._check_depth(rest[:1])
-        last, sky = patch.cut(sky), self._full_sky(modes[0])
-        step = weighted_norm(patch.cut(sky) - last, hits) / weighted_norm(patch.cut(sky), hits)
-        contraction = step / history.step if history.step else 0.0
-        report = PassReport(history.number, own.error(hits), *self._bb_changes(*rest), contraction)
+        following = self._full_sky(modes[0])
+        moved, moved_before = patch.cut(following - sky), patch.cut(history.change)
+        step = weighted_norm(moved, hits) / weighted_norm(patch.cut(following), hits)
+        contraction, persistence = step / history.step if history.step else 0.0, 0.0
+        if length := weighted_norm(moved_before, hits):
+            persistence = float(np.sum(hits.repeat(2) * moved * moved_before)) / length**2
+        report = PassReport(
+            history.number, own.error(hits), *self._bb_changes(*rest), contraction, persistence
+        )
         if contraction >= 1 and report.sigmas > 1:
             raise EbleakError(
                 f"the passes do not converge: pass {report.number} changes the sky "
                 f"{contraction:.2g} times as much as the one before. The model, which is "
-                f"{report.model_error:.0%} off, is too far from your pipeline. Give it filters "
-                "that are more like yours, and none that remove what yours leave."
+                f"{report.model_error:.0%} off, loses modes that your pipeline keeps. Give it "
+                "scans in every direction, and filters that remove no more than yours."
             )
         earlier = [*history.earlier, fingerprint(as_qu(seen, what))]
-        return result, report, sky, History(source, earlier, patch.expand(correction), step)
+        history = History(source, earlier, patch.expand(correction), patch.expand(moved), step)
+        return result, report, following, history
 
 
 def refine_map(

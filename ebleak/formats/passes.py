@@ -14,7 +14,7 @@ from ebleak.geometry.patch import Array
 
 FORMAT_VERSION = 1
 METHOD = "sky"
-EXTENSION = "CORRECTION"
+EXTENSION, COLUMNS = "LAST_PASS", ("Q_TAKEN", "U_TAKEN", "Q_STEP", "U_STEP")
 
 
 @dataclass(frozen=True)
@@ -35,17 +35,24 @@ class History:
         The `fingerprint` of the map that it was made from.
     earlier
         That of what the pipeline made of each earlier sky.
-    correction
-        What the last of those took from the map, shape (2, npix).
+    correction, change
+        What the last of those took from the map, and how this sky differs from its sky on the
+        patch, each of shape (2, npix). They are zero for the first sky.
     step
-        The rms by which this sky differs from the last one, over its own.
+        The rms of that change over this sky's, or 1 for the first.
     """
 
     source: list[float]
     earlier: list[list[float]]
     correction: Array
+    change: Array
     step: float
     mark: Mark | None = None
+
+    @classmethod
+    def of_first(cls, source: list[float], like: Array) -> "History":
+        """Return that of a map's first sky, which has the shape of `like`."""
+        return cls(source, [], np.zeros_like(like), np.zeros_like(like), step=1.0)
 
     @property
     def number(self) -> int:
@@ -65,7 +72,8 @@ def write_sky(path: Path, sky: SkyMap, history: History, *, overwrite: bool) -> 
     notes = {"EBMETHOD": METHOD, "EBPASS": str(history.number), "EBPASSES": json.dumps(facts)}
     hdus = map_hdus(replace(sky, notes={**sky.notes, **notes}))
     if history.earlier:
-        hdus.append(partial_table(dict(zip("QU", history.correction, strict=True)), EXTENSION))
+        columns = zip(COLUMNS, [*history.correction, *history.change], strict=True)
+        hdus.append(partial_table(dict(columns), EXTENSION))
     with new_file(path, overwrite=overwrite) as partial:
         hdus.writeto(partial)
 
@@ -85,8 +93,8 @@ def read_history(path: Path, sky: SkyMap) -> History | None:
             f"the key EBPASSES of the sky {path} is damaged. Give the file as `ebleak refine` "
             "wrote it."
         ) from None
-    correction = np.zeros_like(sky.qu)
+    values = np.zeros((len(COLUMNS), sky.qu.shape[1]))
     if earlier:
         with open_table(path, "record of earlier passes in the sky", EXTENSION) as table:
-            correction = table.read([1, 2], nested=False)[0]
-    return History(source, earlier, correction, step, mark)
+            values = table.read([1, 2, 3, 4], nested=False)[0]
+    return History(source, earlier, values[:2], values[2:], step, mark)

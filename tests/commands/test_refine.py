@@ -15,7 +15,7 @@ from astropy.io import fits
 import ebleak
 from ebleak.sky.theory import gaussian_beam, planck_theory
 from tests.support import ROOT, mpirun
-from tests.users import draw_alm, refused, rms, run, save, sky
+from tests.users import draw_alm, random_sky, refused, rms, run, save, sky
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaks temperature")
 STORED = ROOT / "tests/commands/stored"
@@ -111,12 +111,12 @@ def test_the_loop_stops_at_once_if_the_model_is_right(loop):
     np.testing.assert_allclose(refined.map, ground, atol=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:.*off on this pass")
 def test_a_model_that_cannot_converge_is_refused(loop):
     model, patch = loop.model, loop.model.patch
-    # This model passes a few pixels by well under half of what the pipeline does.
-    weak = np.where(np.arange(patch.size) % 150 == 75, 0.3, 1)[:, None]
-    harsh = ebleak.ObservationMatrix(patch, model.matrix * weak)
+    # This model passes one pattern a quarter as well as the pipeline does.
+    weak = patch.cut(random_sky(32, "e", 3)[1:])
+    lost = 0.75 * np.outer(model.matrix @ weak, weak) / (weak @ weak)
+    harsh = ebleak.ObservationMatrix(patch, model.matrix.toarray() - lost)
     ground = model.observe(sky(32, e=draw_alm(planck_theory(95).ee, 1))) + loop.noise
     with pytest.raises(ebleak.EbleakError, match="do not converge"):
         ebleak.refine_map(ground, harsh, model.observe, depth_uk_arcmin=DEPTH, passes=3)
