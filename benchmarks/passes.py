@@ -105,7 +105,7 @@ def measure(part: str, studies: Studies) -> dict[str, Any]:
             for name, (truth, model) in MODELS.items()
         }
     if part == "nside128":
-        return studies.against_passes([*HALF, *FINE], [], (0, 2))
+        return studies.against_passes([*HALF, *FINE], [], (0, 2, 3))
 
     from benchmarks import passes_by_hand
 

@@ -106,3 +106,13 @@ def test_the_table_of_biases_shows_the_stored_sweeps():
         else:
             (sigma, without), *others = (column["s4_1"][method] for column in columns)
         assert row == pytest.approx([(bias - without) / sigma for _, bias in others], abs=0.05)
+
+
+def test_the_page_on_passes_shows_the_stored_benchmark_and_two_passes_serve():
+    stored = json.loads((ROOT / "docs/data/passes.json").read_text())
+    page = (ROOT / "docs/passes.md").read_text()
+    for name in ("chain", "half", "nside128"):
+        fits = stored[name]["resolvent_weighted"]
+        for count in ("exact", "0", "2"):
+            assert f"| {fits[count]['sigma']:.2f} ({fits[count]['bias']:.2f}) |" in page
+        assert fits["2"]["sigma"] < 1.05 and fits["2"]["bias"] - fits["exact"]["bias"] < 0.3

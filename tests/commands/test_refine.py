@@ -179,7 +179,8 @@ def test_other_mistakes_are_named(loop, survey, tmp_path):
     refused(
         tmp_path, "also an input", *loop.refine, *loop.last, "--out", loop.seen[1], "--overwrite"
     )
-    refused(tmp_path, "is not this map's", "clean", survey.map, *loop.clean[2:], *loop.last, *out)
+    other = save(tmp_path / "other.fits", survey.observe(random_sky(32, "e", 5)))
+    refused(tmp_path, "is not this map's", "clean", other, *loop.clean[2:], *loop.last, *out)
     galactic = tmp_path / "galactic.fits"
     ebleak.write_map(galactic, replace(ebleak.read_map(loop.seen[1]), coord="G"))
     options = ["--pass", loop.skies[1], galactic, "--map-coord", "C"]

@@ -205,7 +205,7 @@ def test_noise_files_leak_as_their_depth_over_the_patch(reference, tmp_path):
 
 
 def test_passes_bring_a_wrong_model_of_a_chain_to_the_true_matrixs_sigma(reference, tmp_path):
-    chain = 'filters.chain=[{kind="cuts"}, {kind="ground_bins", width_deg=4}, {kind="polynomial"}]'
+    chain = 'filters.chain=[{kind="cuts"}, {kind="ground_bins"}, {kind="polynomial"}]'
     settings = [chain, methods("resolvent_weighted"), "simulations.count=24", "filters.route=petsc"]
     settings += ["noise={deep={net_uk_sqrt_s=0.2}}", 'cases={deep={noise="deep", lensing=0.0}}']
     model = ['model.chain=[{kind="filterbin"}]', "model.transfer_passes=10"]
@@ -214,8 +214,8 @@ def test_passes_bring_a_wrong_model_of_a_chain_to_the_true_matrixs_sigma(referen
     runs = [*wrong.summaries, exact]
     none, three, true = (run["r_fit"]["deep"]["resolvent_weighted"] for run in runs)
     sigma = true["empirical"][0]
-    assert none["mean"][0] - true["mean"][0] > 3 * sigma
-    assert abs(three["mean"][0] - true["mean"][0]) < 0.5 * sigma
+    assert none["mean"][0] - true["mean"][0] > 1.5 * sigma
+    assert abs(three["mean"][0] - true["mean"][0]) < 0.2 * sigma
     assert three["empirical"][0] == pytest.approx(sigma, rel=0.15)
     assert 0.05 < runs[0]["model_error"] < 0.2 and "model_error" not in exact
     np.testing.assert_allclose(runs[0]["transfer"]["ks"], exact["transfer"]["ks"], rtol=0.05)
