@@ -19,21 +19,24 @@ A mode that the model passes by much more than d takes the full step. The dampin
 condition number near 1 / d^2, however deep the map is.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ebleak.geometry.patch import Array
 from ebleak.geometry.transforms import Transforms, multipoles
-from ebleak.methods.algebra.covariance import hit_weighted_covariance
-from ebleak.methods.algebra.dense import DenseSolver
 from ebleak.methods.base import Survey
-from ebleak.parallel.blocks import add_to_diagonal, share
 from ebleak.runs.keys import Key, digest
-from ebleak.runs.progress import Heartbeat
 from ebleak.sky.root import CovarianceRoot
-from ebleak.solvers.krylov import ConjugateGradients
+
+# These start MPI, which a command that only corrects a map need not.
+if TYPE_CHECKING:
+    from ebleak.methods.algebra.dense import DenseSolver
+    from ebleak.solvers.krylov import ConjugateGradients
 
 DAMPING = 0.05
 # A study adds components that were solved apart, and E may be hundreds of times the noise.
@@ -81,6 +84,10 @@ class EModeFilter:
         return self._survey.key("wiener", *inputs, label=self._solver)
 
     def _dense(self) -> DenseSolver:
+        from ebleak.methods.algebra.covariance import hit_weighted_covariance
+        from ebleak.methods.algebra.dense import DenseSolver
+        from ebleak.parallel.blocks import add_to_diagonal, share
+
         survey, ee = self._survey, self._spectrum
 
         def system() -> Array:
@@ -93,6 +100,9 @@ class EModeFilter:
         return DenseSolver(survey.store, self.key, system, "Check the depth.")
 
     def _iterative(self) -> ConjugateGradients:
+        from ebleak.runs.progress import Heartbeat
+        from ebleak.solvers.krylov import ConjugateGradients
+
         operator, sky = self._survey.operator, CovarianceRoot(self._survey.patch, self._spectrum)
 
         def system(maps: Array) -> Array:

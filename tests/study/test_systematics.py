@@ -155,7 +155,7 @@ def test_a_subset_is_exact_if_the_other_scans_repeat_it_and_leaks_if_not(referen
     few = "simulations={count=8, transfer=16, calibration=2}"
     values = ["{}", "{scan_step=2}", "{pixel_step=2}"]
     sweep = Sweep(reference, tmp_path, "subset", values, *settings, few, ranks=2)
-    assert "subset: 50.0% of the samples; it misses 0.0%" in sweep.output
+    assert "model: 50.0% of the samples; it misses 0.0%" in sweep.output
     for name in ("sigma_r", "r_fit"):
         assert_same_results(sweep.summaries[1][name], sweep.summaries[0][name], rtol=1e-5)
     for method in ("perfect", "resolvent"):
