@@ -5,6 +5,7 @@ import re
 import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import healpy as hp
@@ -139,11 +140,15 @@ class ObservationMatrix:
         """The resolution."""
         return self.patch.nside
 
+    @cached_property
+    def _written(self) -> Array:
+        """Whether R has a row for each pixel of the patch. Finding that reads every entry."""
+        return (self.matrix != 0).sum(axis=1).reshape(-1, 2).any(axis=1)
+
     @property
     def footprint(self) -> Array:
         """Whether each RING pixel of the sky is in the maps that R makes, shape (npix,)."""
-        written = (self.matrix != 0).sum(axis=1).reshape(-1, 2).any(axis=1)
-        return self.patch.expand_scalar(written) > 0
+        return self.patch.expand_scalar(self._written) > 0
 
     def apply(self, maps: Array) -> Array:
         """Return R m for each map of a block."""
