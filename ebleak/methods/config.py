@@ -72,11 +72,18 @@ class _StudyConfig(Config):
         return [name for name, choice in self.chosen.items() if name == choice.satellite]
 
     @property
+    def has_wrong_model(self) -> bool:
+        """Whether the analysis's R is not the true one."""
+        return bool(self.model.chain) or self.subset != Subset()
+
+    def corrects(self, choice: Choice) -> bool:
+        """Say whether a method's maps have passes. With the true R those would change nothing."""
+        return bool(self.model.passes) and self.has_wrong_model and "matrix" in choice.method.needs
+
+    @property
     def makes_passes(self) -> bool:
-        """Whether any map is corrected by passes. With the true R they would change nothing."""
-        wrong = bool(self.model.chain) or self.subset != Subset()
-        purifies = any("matrix" in choice.method.needs for choice in self.chosen.values())
-        return bool(self.model.passes) and wrong and purifies
+        """Whether any method's maps do."""
+        return any(map(self.corrects, self.chosen.values()))
 
     @property
     def bound_probes(self) -> int:

@@ -124,14 +124,10 @@ class Observatory:
     def _observed(self, nside: int, *, modelled: bool = False) -> Observed:
         """Return the true R on the route, or the analysis's on the true one's pixels."""
         store, job, season = self._store, self._resources, replace(self._season, nside=nside)
-        label, steps, patch, inputs = "", Subset(), None, []
-        if modelled:
-            label, steps, patch, inputs = (
-                "model",
-                self._config.subset,
-                self.patch,
-                self._own_filters,
-            )
+        label = "model" if modelled else ""
+        steps = self._config.subset if modelled else Subset()
+        patch = self.patch if modelled else None
+        inputs = self._own_filters if modelled else []
         if inputs:
             season = season.with_filters(self._config.model_filters)
         if self.plan.route != "petsc":

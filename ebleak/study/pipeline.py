@@ -75,7 +75,7 @@ class Pipeline:
 
     def _components(self, choice: Choice, case: Case) -> tuple[Components, Components]:
         """Return the data and the reference that a method takes in a case."""
-        if self._refined and "matrix" in choice.method.needs:
+        if self._config.corrects(choice):
             return self._refined[case.noise]
         return self._maps.data, self._maps.reference
 
@@ -160,7 +160,7 @@ class Pipeline:
     def _all_cases(self, name: str, choice: Choice, method: Method) -> Product:
         """Run a method once, or after passes for each level. Outside `cases` stands the first."""
         groups: dict[str, dict[str, Case]] = {}
-        refined = self._refined and "matrix" in choice.method.needs
+        refined = self._config.corrects(choice)
         for key, case in self._config.cases.items():
             groups.setdefault(f"{name}, {case.noise}" if refined else name, {})[key] = case
         results: Product = {}

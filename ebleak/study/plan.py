@@ -57,7 +57,7 @@ class Plan:
 
 def _operator_bytes(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float, float]:
     """Return the memory of R on all ranks together: while it is made, and after."""
-    copies = 2 if {"subset", "model"} & set(config.systematics) else 1
+    copies = 2 if config.has_wrong_model else 1
     matrices = (config.filters, config.model_filters)[:copies]
     if config.filters.route != "petsc":
         # A chain keeps its pointing, and each detector's own templates.

@@ -165,7 +165,7 @@ def _method_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[s
             repeats += 1
         transforms = 1 if choice.method.kind == "purified" else 3.5
         each = repeats * (cost.per_map + transforms * work.transform) / job.ranks
-        apart = config.makes_passes and "matrix" in choice.method.needs and repeats == 1
+        apart = config.corrects(choice) and repeats == 1
         seconds["spectra"] += 0.25 + maps * each * (passed_levels(config) if apart else 1)
         if choice.satellite:
             skies = choice.method.templates * (runs.count + references)
