@@ -16,6 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from ebleak.config import schema
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.schedule import parse_schedule
 
 NSIDE, SELF = 128, MPI.COMM_SELF
@@ -29,8 +30,8 @@ def today(schedule: Any, instrument: schema.Instrument) -> tuple[Any, int]:
     from ebleak.ground.scan import Season
     from ebleak.ground.stream import stream_season
 
-    work = Season(schedule, instrument, schema.Filters(), NSIDE).work(schema.Subset())
-    own = matrix_rows(stream_season(work, Layout(NSIDE, paired=True), SELF))
+    work = Season(schedule, instrument, schema.Filters(), Healpix(NSIDE)).work(schema.Subset())
+    own = matrix_rows(stream_season(work, Layout(Healpix(NSIDE), paired=True), SELF))
     return AssembledOperator(own.rows, own.order, SELF, memory_gb=0), own.patch.size
 
 
@@ -40,7 +41,7 @@ def release(schedule: Any, instrument: schema.Instrument) -> tuple[Any, int]:
     scan, operator, assemble = (importlib.import_module(f"ebleak.ground.{name}") for name in names)
     units = scan.own_units(schedule, instrument, SELF)
     scans = scan.detector_scans(schedule, units, instrument, schema.Filters(), NSIDE)
-    factored = operator.FactoredOperator(scans, NSIDE, SELF)
+    factored = operator.FactoredOperator(scans, Healpix(NSIDE), SELF)
     return assemble.AssembledOperator(assemble.assemble_rows(factored), SELF), factored.size
 
 

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from ebleak.geometry.healpix import Healpix
 from ebleak.parallel.resources import Resources
 
 
@@ -35,13 +36,13 @@ def main(config_path: str, folder: str) -> None:
     operator, making = timed(lambda: AssembledOperator(own.rows, own.order, comm, job.free_gb))
     peak, rng = peak_memory_gb(), np.random.default_rng(0)
     bright = rng.choice(own.patch.pixels, 2, p=own.hits / own.hits.sum())
-    sky = np.zeros((12 * own.patch.nside**2, 2))
+    sky = np.zeros((own.patch.grid.npix, 2))
     sky[bright] = rng.standard_normal((2, 2))
     ours = operator.apply(own.patch.cut(sky.T)[None]).reshape(-1, 2)
 
     config = load_config(Path(config_path))
     schedule = parse_schedule(schedule_text(config), "the schedule")
-    season = Season(schedule, config.instrument, config.filters, config.sky.nside)
+    season = Season(schedule, config.instrument, config.filters, Healpix(config.sky.nside))
     binned, lit = np.zeros_like(sky), sky.any(axis=1)
     for scan in season.detector_scans(own_units(schedule, config.instrument, comm)):
         if lit[scan.pixels].any():

@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.jobs import launch, timed
 from ebleak.config.schema import Config, Instrument
+from ebleak.geometry.healpix import Healpix
 from ebleak.memory import peak_memory_gb
 from ebleak.methods.matrix import MatrixSettings
 from ebleak.solvers.tridiagonal import solve_tridiagonal
@@ -41,9 +42,9 @@ def observe(folder: Path) -> None:
 
     config, comm = Config(), MPI.COMM_SELF
     schedule = parse_schedule(schedule_text(config), "the schedule")
-    season = Season(schedule, INSTRUMENT, config.filters, NSIDE)
+    season = Season(schedule, INSTRUMENT, config.filters, Healpix(NSIDE))
     scans = season.detector_scans(own_units(schedule, INSTRUMENT, comm))
-    operator = FactoredOperator(scans, NSIDE, comm)
+    operator = FactoredOperator(scans, Healpix(NSIDE), comm)
     window = apodise(operator.patch, config.spectra.apodisation_deg)
     for mode in "EB":
         sky = purification_sky(operator.patch, mode)

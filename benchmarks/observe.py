@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from benchmarks.jobs import timed
 from benchmarks.peers import FILTERS, NSIDE, observations, our_scans, paper_scans
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.transforms import Transforms
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.timestream import TimestreamPipeline
@@ -19,7 +20,7 @@ MAPS = 64
 
 def our_operator(data: toast.Data) -> FactoredOperator:
     """Return R in factors."""
-    return FactoredOperator(our_scans(data), NSIDE, MPI.COMM_SELF)
+    return FactoredOperator(our_scans(data), Healpix(NSIDE), MPI.COMM_SELF)
 
 
 def main() -> None:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from benchmarks.jobs import timed
 from benchmarks.peers import FILTERS, NSIDE, observations, our_scans, paper_scans
 from ebleak.formats.parts import Layout
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.assemble import AssembledOperator
 from ebleak.ground.rows import MatrixRows, matrix_rows
 from ebleak.ground.sums import Sums
@@ -20,7 +21,7 @@ from ebleak.ground.toolkit import toast
 
 def assemble(data: toast.Data) -> MatrixRows:
     """Go from boresight pointing to the PETSc matrix, and return the rows that it was given."""
-    sums = Sums(Layout(NSIDE, paired=True), MPI.COMM_SELF)
+    sums = Sums(Layout(Healpix(NSIDE), paired=True), MPI.COMM_SELF)
     sums.add(our_scans(data))
     own = matrix_rows(sums)
     AssembledOperator(own.rows, own.order, MPI.COMM_SELF, memory_gb=0).matrix.destroy()

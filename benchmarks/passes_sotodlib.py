@@ -22,6 +22,7 @@ import numpy as np
 import ebleak
 from benchmarks.jobs import CONFIGS
 from ebleak import cli
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array
 from ebleak.ground.pointing import point
 from ebleak.ground.scan import focal_plane, simulate_scan, track_of
@@ -46,7 +47,7 @@ def save_pointing(path: Path) -> Array:
         boresight = np.array(data.obs[0].shared[defaults.boresight_radec].data.T, order="C")
         track = track_of(data.obs[0])
         pixels, weights = map(
-            np.array, zip(*(point(boresight, x, NSIDE) for x in detectors), strict=True)
+            np.array, zip(*(point(boresight, x, Healpix(NSIDE)) for x in detectors), strict=True)
         )
         scan = {"pixels": pixels, "turn": weights[:, 0] @ [1, 1j], "azimuth": track.azimuth}
         scan |= {"good": track.good, "rate_hz": np.array(track.rate_hz)}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ebleak.config.schema import Config, Filters, Instrument, Schedule
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.pointing import point
 from ebleak.ground.scan import filter_orders, observation_basis
@@ -53,4 +54,4 @@ def our_scans(data: toast.Data) -> Iterator[DetectorScan]:
         boresight = np.array(observation.shared[defaults.boresight_radec].data.T, order="C")
         for name in observation.select_local_detectors(flagmask=1)[::2]:
             detector = np.array(observation.telescope.focalplane[name]["quat"])
-            yield DetectorScan(*point(boresight, detector, NSIDE), basis)
+            yield DetectorScan(*point(boresight, detector, Healpix(NSIDE)), basis)

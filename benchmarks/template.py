@@ -5,15 +5,11 @@ The map is NESTED, Galactic and float32, with ten columns, and it comes with a m
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-COMMAND = [sys.executable, "-c", "import sys; from ebleak.cli import main; sys.exit(main())"]
+from benchmarks.commands import measure
 
 
 def write_inputs(folder: Path, nside: int) -> None:
@@ -31,20 +27,6 @@ def write_inputs(folder: Path, nside: int) -> None:
     mask = np.ones(12 * nside**2, np.float32)
     mask[5 * nside**2 : 7 * nside**2] = 0
     hp.write_map(folder / "mask.fits", mask, **options)
-
-
-def measure(*arguments: object) -> dict[str, float]:
-    """Return the wall time, processor time and peak resident memory of one command."""
-    begun = time.monotonic()
-    process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"this failed: ebleak {' '.join(map(str, arguments))}")
-    return {
-        "seconds": round(time.monotonic() - begun, 2),
-        "cpu_seconds": round(usage.ru_utime + usage.ru_stime, 2),
-        "peak_memory_gb": round(usage.ru_maxrss * 1024 / 1e9, 2),
-    }
 
 
 def main() -> None:

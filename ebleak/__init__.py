@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from ebleak.version import __version__ as __version__
 
 _HOMES = {
+    "analysis.coarsening": ("coarsen_map",),
     "analysis.matrices": ("read_obsmat",),
     "analysis.passes": ("apply_pass",),
     "analysis.refinement": ("PassReport", "Refined", "refine_map"),
@@ -21,13 +22,15 @@ _HOMES = {
     "errors": ("EbleakError",),
     "warning": ("EbleakWarning",),
     "formats.band_powers": ("BandPowers",),
-    "formats.maps": ("SkyMap", "read_map", "read_mask", "write_map"),
+    "formats.maps": ("SkyMap", "read_map", "write_map"),
+    "formats.masks": ("read_mask",),
     "formats.obsmat": ("ObservationMatrix",),
     "formats.purification": ("Purification", "read_purification", "write_purification"),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 
 if TYPE_CHECKING:
+    from ebleak.analysis.coarsening import coarsen_map as coarsen_map
     from ebleak.analysis.matrices import read_obsmat as read_obsmat
     from ebleak.analysis.passes import apply_pass as apply_pass
     from ebleak.analysis.purification import Purifier as Purifier
@@ -45,8 +48,8 @@ if TYPE_CHECKING:
     from ebleak.formats.band_powers import BandPowers as BandPowers
     from ebleak.formats.maps import SkyMap as SkyMap
     from ebleak.formats.maps import read_map as read_map
-    from ebleak.formats.maps import read_mask as read_mask
     from ebleak.formats.maps import write_map as write_map
+    from ebleak.formats.masks import read_mask as read_mask
     from ebleak.formats.obsmat import ObservationMatrix as ObservationMatrix
     from ebleak.formats.purification import Purification as Purification
     from ebleak.formats.purification import read_purification as read_purification

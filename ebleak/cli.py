@@ -13,7 +13,10 @@ from ebleak.warning import EbleakWarning
 
 # Each is a module of ebleak.commands with `configure(parser)` and `execute(arguments)`. The
 # first line of its docstring is its help.
-COMMANDS = ("run", "sweep", "init", "report", "template", "refine", "clean", "spectra", "obsmat")
+COMMANDS = (
+    *("run", "sweep", "init", "report"),
+    *("template", "coarsen", "refine", "clean", "spectra", "obsmat"),
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

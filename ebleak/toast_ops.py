@@ -64,6 +64,7 @@ class WriteObservationMatrix(toast.ops.Operator):
             Path(self.path),
             [sums],
             model.layout,
+            like=model.grid,
             record=model.record(comm),
             overwrite=self.overwrite,
         )

@@ -3,6 +3,7 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import settings
 
+from ebleak.geometry.healpix import Healpix
 from tests.support import HEADER, RISING, SETTING
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -22,8 +23,8 @@ def small_ground():
 
     schedule = parse_schedule(HEADER + SETTING + RISING, "the test's schedule")
     instrument, comm = Instrument(pixels=7, width_deg=20, sample_rate_hz=1), MPI.COMM_SELF
-    season = Season(schedule, instrument, Filters(), 32, repeated=True)
+    season = Season(schedule, instrument, Filters(), Healpix(32), repeated=True)
     units = own_units(schedule, instrument, comm)
-    operator = FactoredOperator(season.detector_scans(units), 32, comm)
+    operator = FactoredOperator(season.detector_scans(units), Healpix(32), comm)
     noise = NoiseSimulator(season, units, operator.patch, operator.hits, 1, comm)
     return SimpleNamespace(season=season, units=units, operator=operator, noise=noise)

@@ -47,6 +47,23 @@ def random_sky(nside, mode, seed):
     return sky(nside, **{mode: draw_alm(flat(3 * nside - 1), seed)})
 
 
+def car_sky(geometry, *, e=None, b=None):
+    """Return pixell's Q and U of some coefficients."""
+    from pixell import curvedsky, enmap
+
+    zero = 0 * (b if e is None else e)
+    alms = np.array([zero if alm is None else alm for alm in (e, b)])
+    return curvedsky.alm2map(alms, enmap.zeros((2, *geometry[0][-2:]), geometry[1]), spin=2)
+
+
+def car_box(degrees, variant, dec=(-70, -10), ra=(100, -20)):
+    """Return the geometry of a box of the grid "fejer1" or "cc". By default it crosses RA 0."""
+    from pixell import enmap
+
+    shape, wcs = enmap.fullsky_geometry(res=np.radians(degrees), variant=variant)
+    return enmap.subgeo(shape, wcs, box=np.radians(np.transpose([dec, ra])))
+
+
 def disc(nside, radius_deg, lon=40, lat=-40):
     inside = np.zeros(12 * nside**2)
     inside[hp.query_disc(nside, hp.ang2vec(lon, lat, lonlat=True), np.radians(radius_deg))] = 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from ebleak.formats.obsmat import write_obsmat
 from ebleak.formats.parts import Layout
+from ebleak.geometry.grid import Grid
 from ebleak.ground.filters.basis import ROWS_PER_SEGMENT
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.rows import matrix_rows
@@ -26,9 +27,9 @@ def check_scan_memory(samples: float, poly_order: int | None, ground_order: int 
     require_memory(samples * (48 + 32 * rows), "one scan's filter", "Cut the scans shorter")
 
 
-def check_file_memory(entries: float, nside: int) -> None:
+def check_file_memory(entries: float, grid: Grid) -> None:
     """Refuse a matrix that one rank cannot write as one file."""
-    what = f"the observation matrix at Nside {nside}, as one file,"
+    what = f"the observation matrix with {grid}, as one file,"
     require_memory(BYTES_PER_ENTRY * entries, what, "Lower Nside, give --parts")
 
 
@@ -38,20 +39,29 @@ def of_intensity(scan: DetectorScan) -> DetectorScan:
 
 
 def export_matrix(
-    path: Path, parts: Sequence[Sums], layout: Layout, *, record: str, overwrite: bool
+    path: Path,
+    parts: Sequence[Sums],
+    layout: Layout,
+    *,
+    like: Grid | None,
+    record: str,
+    overwrite: bool,
 ) -> None:
-    """Write R from its sums, or from those of I and those of Q and U. Collective."""
+    """Write R from its sums, or from those of I and those of Q and U. Collective.
+
+    It is on the box `like` of the layout's grid, if one is given that holds it.
+    """
     comm, blocks = parts[0].comm, []
     for sums in parts:
         own = matrix_rows(sums)
         entries = comm.allreduce(own.rows.nnz) * (2 if own.paired else 1)
-        on_root(partial(check_file_memory, entries, layout.nside), comm)
+        on_root(partial(check_file_memory, entries, layout.grid), comm)
         blocks.append(own.whole(comm))
     patch = own.patch
     del own
 
     def write() -> None:
         options = {"order": layout.order, "convention": layout.convention, "record": record}
-        write_obsmat(path, blocks, patch, **options, overwrite=overwrite)
+        write_obsmat(path, blocks, patch, **options, like=like, overwrite=overwrite)
 
     on_root(write, comm)

@@ -4,19 +4,20 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import astropy.units as u
-import healpy as hp
 import numpy as np
 
 from ebleak.analysis.export import check_scan_memory
 from ebleak.analysis.filterbin_templates import SharedTemplates, SkyTemplates, needs
 from ebleak.errors import EbleakError
+from ebleak.formats.grids import read_geometry
 from ebleak.formats.outputs import record
 from ebleak.formats.parts import Layout
-from ebleak.geometry.patch import Array
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.healpix import Healpix
+from ebleak.geometry.table import grid_in
 from ebleak.ground.filters.basis import SINGULAR, joint_fit
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.toolkit import toast
-from ebleak.limits import check_nside
 from ebleak.parallel.blocks import Comm
 
 # FilterBin's traits that the matrix follows, or that `_check_filterbin` looks at.
@@ -69,15 +70,14 @@ def _check_filterbin(filterbin: toast.ops.FilterBin) -> None:
         "shared_flags = None": filterbin.shared_flags is None,
         "det_flags = None": filterbin.det_flags is None,
         "binning.pre_process": getattr(binning, "pre_process", None) is not None,
-        "binning.pixel_pointing, which is not PixelsHealpix": not isinstance(
-            pixels, toast.ops.PixelsHealpix
+        "binning.pixel_pointing, which is not PixelsHealpix or PixelsWCS": not isinstance(
+            pixels, toast.ops.PixelsHealpix | toast.ops.PixelsWCS
         ),
         "binning.pixel_pointing.view": (pixels.view or pixels.detector_pointing.view) is not None,
         f"binning.stokes_weights.mode = {weights.mode}": weights.mode not in ("IQU", "QU"),
     }
     if any(faults.values()):
         raise refusal([name for name, fault in faults.items() if fault])
-    check_nside(pixels.nside, "the observation matrix")
     orders = ("poly_filter", "ground_filter", "hwp_filter", "ground_template_expansion")
     if min(getattr(filterbin, f"{name}_order") or 0 for name in orders) < 0:
         raise EbleakError("a filter's order is negative. Give None to turn the filter off.")
@@ -86,6 +86,22 @@ def _check_filterbin(filterbin: toast.ops.FilterBin) -> None:
         raise EbleakError(f"ground_filter_bin_width is {width}. Give an angle, such as 0.5deg.")
     if step is not None and step <= 0:
         raise EbleakError(f"ground_template_time_step is {step}. Give 1 second or more, or None.")
+
+
+def _own_grid(pixels: toast.ops.Operator) -> Grid:
+    """Return the grid of a PixelsHealpix or a PixelsWCS."""
+    what = "the observation matrix"
+    if isinstance(pixels, toast.ops.PixelsHealpix):
+        return Healpix.checked(pixels.nside, what)
+    if pixels.center_offset is not None or (pixels.auto_bounds and pixels.fits_header is None):
+        raise refusal(["binning.pixel_pointing.auto_bounds or center_offset"])
+    if pixels.fits_header is not None:
+        return read_geometry(Path(pixels.fits_header)).grid
+    pixels.set_wcs()
+    shape = dict(zip(("NAXIS2", "NAXIS1"), pixels.wcs_shape, strict=True))
+    if grid := grid_in({**pixels.wcs.to_header(), **shape}, "binning.pixel_pointing"):
+        return grid
+    raise refusal([f"binning.pixel_pointing.projection = {pixels.projection}"])
 
 
 def _check_contents(observation: toast.Observation, filterbin: toast.ops.FilterBin) -> None:
@@ -118,20 +134,29 @@ def _check_contents(observation: toast.Observation, filterbin: toast.ops.FilterB
 
 
 def _pointing(
-    data: toast.Data, binning: toast.ops.BinMap, name: str, good: Array
+    data: toast.Data, binning: toast.ops.BinMap, name: str, good: Array, grid: Grid
 ) -> tuple[Array, Array]:
-    """Return a detector's RING pixels and Stokes weights, in the one observation of `data`."""
+    """Return a detector's pixels and Stokes weights, in the one observation of `data`."""
     (observation,), pixels, weights = data.obs, binning.pixel_pointing, binning.stokes_weights
-    for operator in (pixels, weights):
-        operator.apply(data, detectors=[name])
-    hit = np.array(observation.detdata[pixels.pixels][name], dtype=np.int64)
+    weights.apply(data, detectors=[name])
+    if isinstance(pixels, toast.ops.PixelsHealpix) and grid == Healpix(pixels.nside):
+        pixels.apply(data, detectors=[name])
+        hit = np.array(observation.detdata[pixels.pixels][name], dtype=np.int64)
+        hit[hit >= 0] = grid.restored(hit[hit >= 0], "NESTED" if pixels.nest else "RING")
+    else:  # PixelsWCS gives no pixel beyond its box, but the sky there still enters the filters.
+        pointing = pixels.detector_pointing
+        pointing.apply(data, detectors=[name])
+        turns = np.array(observation.detdata[pointing.quats][name], float)
+        hit = grid.pixels_at(*np.array(toast.qarray.rotate(turns, [0.0, 0.0, 1.0]).T, order="C"))
+        if pointing.shared_flags is not None:
+            flags = observation.shared[pointing.shared_flags].data
+            hit[flags & pointing.shared_flag_mask != 0] = -1
     if np.any(hit[good] < 0):
         raise EbleakError(
             f"the detector {name} of {observation.name} has unflagged samples with no pointing. "
             "Flag them."
         )
     hit = np.maximum(hit, 0)
-    hit = hp.nest2ring(pixels.nside, hit) if pixels.nest else hit
     return hit.astype(np.int32), np.array(observation.detdata[weights.weights][name], float)[None]
 
 
@@ -161,7 +186,7 @@ def _observation_scans(
                 f"the detector {name} of {observation.name} has a weight that is negative or "
                 "infinite. Flag it."
             )
-        pixels, weights = _pointing(data, binning, name, binned)
+        pixels, weights = _pointing(data, binning, name, binned, sky.grid)
         fitted &= sky.unmasked(pixels)
         fit = joint_fit(polynomials, spanning, fitted, sky.of_detector(name, pixels))
         yield DetectorScan(pixels, weights, fit.applied_to(binned), weight)
@@ -178,21 +203,26 @@ def _settings(operator: toast.ops.Operator) -> dict[str, object]:
 
 
 class FilterBinModel:
-    """A FilterBin that ebleak can represent, and the `layout` of its matrix."""
+    """A FilterBin that ebleak can represent, and the `layout` of its matrix.
 
-    def __init__(self, filterbin: toast.ops.FilterBin) -> None:
+    Its `grid` is its own, unless one is given.
+    """
+
+    def __init__(self, filterbin: toast.ops.FilterBin, grid: Grid | None = None) -> None:
         _check_filterbin(filterbin)
-        self._filterbin, self._sky, binning = filterbin, SkyTemplates(filterbin), filterbin.binning
-        self._sky.check()
+        self._filterbin, binning = filterbin, filterbin.binning
         pixels, weights = binning.pixel_pointing, binning.stokes_weights
+        self.grid = grid or _own_grid(pixels)
+        self._sky = SkyTemplates(filterbin, self.grid.whole)
+        self._sky.check()
         masked = filterbin.maskfile is not None or any(
             getattr(filterbin, mask) & ~getattr(binning, mask)
             for mask in ("shared_flag_mask", "det_flag_mask")
         )
         self.layout = Layout(
-            pixels.nside,
+            self.grid.whole,
             stokes=len(weights.mode),
-            order="NESTED" if pixels.nest else "RING",
+            order="NESTED" if getattr(pixels, "nest", True) else "RING",
             convention="IAU" if getattr(weights, "IAU", False) else "COSMO",
             rcond=filterbin.rcond_threshold,
             symmetric=not masked,

@@ -8,8 +8,8 @@ import astropy.units as u
 import numpy as np
 
 from ebleak.errors import EbleakError
-from ebleak.formats.maps import load_columns
-from ebleak.geometry.patch import Array
+from ebleak.formats.masks import load_columns
+from ebleak.geometry.grid import Array, Grid
 from ebleak.ground.filters.basis import Segment
 from ebleak.ground.filters.legendre import ground_templates, subscan_templates
 from ebleak.ground.toolkit import toast
@@ -137,18 +137,18 @@ class SharedTemplates:
 
 
 class SkyTemplates:
-    """What a FilterBin takes from maps of the sky. The methods take each sample's RING pixel."""
+    """What a FilterBin takes from maps of the sky. The methods take each sample's pixel."""
 
-    def __init__(self, filterbin: toast.ops.FilterBin) -> None:
-        self._filterbin = filterbin
+    def __init__(self, filterbin: toast.ops.FilterBin, grid: Grid) -> None:
+        self._filterbin, self.grid = filterbin, grid
 
     def _read(self, trait: str, what: str, count: int) -> Array:
         path = Path(getattr(self._filterbin, trait))
-        columns, nside = load_columns(path, what), self._filterbin.binning.pixel_pointing.nside
-        if columns.shape[1] != 12 * nside**2 or not 1 <= count <= len(columns):
+        columns = load_columns(path, what, self.grid, "the observation matrix")
+        if not 1 <= count <= len(columns):
             raise EbleakError(
-                f"the {what} {path} has {len(columns)} column(s) of {columns.shape[1]} pixels, and "
-                f"FilterBin is to read {count} at Nside {nside}. Give the file that it read."
+                f"the {what} {path} has {len(columns)} column(s), and FilterBin is to read "
+                f"{count}. Give the file that it read."
             )
         return columns[:count]
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.passes import Mark
+from ebleak.geometry.grid import Grid
 from ebleak.geometry.patch import Array, Patch
 from ebleak.sky.root import CovarianceRoot
 
@@ -20,7 +21,7 @@ SIGNIFICANCE = 4
 
 def _pattern(mark: Mark, patch: Patch) -> tuple[CovarianceRoot, Array]:
     ell = np.arange(patch.lmax + 1)
-    band = 1.0 * (ell > 2 * patch.nside)
+    band = 1.0 * (ell > patch.grid.resolved)
     root = CovarianceRoot(patch, band * 8 * np.pi * mark.rms_uk**2 / (band @ (2 * ell + 1)))
     # The old generator's stream is frozen, so a later NumPy draws the same pattern.
     return root, np.random.RandomState(mark.seed).standard_normal((1, root.size))
@@ -31,9 +32,9 @@ def new_mark(sky: Array, noise_uk: float, seed: int) -> Mark:
     return Mark(seed, float(min(OF_NOISE * noise_uk, OF_SKY * sky.max())))
 
 
-def mark_map(mark: Mark, nside: int) -> Array:
-    """Return a mark's Q and U on the full sky."""
-    whole = Patch.full_sky(nside)
+def mark_map(mark: Mark, grid: Grid) -> Array:
+    """Return a mark's Q and U as a whole map."""
+    whole = Patch.everywhere(grid)
     root, amplitudes = _pattern(mark, whole)
     return whole.expand(root.apply(amplitudes)[0])
 

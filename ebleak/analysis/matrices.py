@@ -10,6 +10,8 @@ from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix, flip_u, read_matrix_file, warn_of_temperature
 from ebleak.formats.outputs import file_digest
 from ebleak.formats.parts import INDEX, read_finished_index
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.table import grid_of
 from ebleak.limits import require_memory
 
 if TYPE_CHECKING:
@@ -63,16 +65,20 @@ def read_obsmat(
     order: str | None = None,
     convention: str | None = None,
     covariance: str | Path | None = None,
+    like: Array | Grid | None = None,
 ) -> ObservationMatrix:
     """Read an `.npz` from TOAST or `ebleak obsmat`, FilterBin's slices, or a folder of parts.
 
     Slices are given by their root name. A folder starts MPI, and is read whole by this rank. TOAST
     records neither `order` nor `convention`; its defaults, "NESTED" and "COSMO", are ours. A
-    noise-weighted matrix needs the `covariance` map that FilterBin wrote beside it.
+    noise-weighted matrix needs the `covariance` map that FilterBin wrote beside it. Nor does TOAST
+    record a CAR grid, so such a matrix needs a map on its own pixels as `like`.
     """
     path = Path(path)
     if not is_in_parts(path, order, convention, covariance):
-        return read_matrix_file(path, order, convention, Path(covariance) if covariance else None)
+        covariance = Path(covariance) if covariance else None
+        grid = None if like is None else grid_of(like)
+        return read_matrix_file(path, order, convention, covariance, grid)
     from mpi4py import MPI
 
     own, digest = read_parts(path, MPI.COMM_SELF)

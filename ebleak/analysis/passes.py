@@ -11,6 +11,7 @@ from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.passes import History
 from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.stokes import as_qu, as_weights
+from ebleak.geometry.table import grid_of
 from ebleak.methods.refinement import corrected, model_error
 from ebleak.warning import warn
 
@@ -22,7 +23,7 @@ ALIKE = 0.6
 
 def fingerprint(qu: Array) -> list[float]:
     """Return a few numbers by which a map is known again, also after rounding to 32 bits."""
-    values = qu[:, qu.any(axis=0)].ravel()
+    values = np.asarray(qu)[:, qu.any(axis=0)].ravel()
     directions = np.sin(np.arange(values.size) ** 1.5 * np.array([[1.0], [2.0], [3.0]]))
     return [float(f"{x:.9g}") for x in directions @ values / np.linalg.norm(values)]
 
@@ -81,9 +82,12 @@ class Pass:
         cls, model: ObservationMatrix, sky: Array, seen: Array, observed: Array, what: str
     ) -> "Pass":
         """Check a pass on the `observed` pixels. Messages call the pipeline's map `what`."""
-        like = "the observation matrix"
-        sky = as_qu(sky, "the sky of a pass", nside=model.nside, like=like)
-        seen, kept = as_qu(seen, what, nside=model.nside, like=like), observed & model.footprint
+        grid, like = grid_of(observed), "the map"
+        sky = as_qu(sky, "the sky of a pass", grid=grid, like=like)
+        seen, kept = (
+            as_qu(seen, what, grid=grid, like=like),
+            observed & model.footprint_for(observed),
+        )
         swapped = seen.any(axis=0).all() and not sky.any(axis=0).all()
         if swapped or not sky[:, kept].any(axis=0).all():
             raise EbleakError(
@@ -97,31 +101,33 @@ class Pass:
         if fault := _fault(sky[:, kept], seen[:, kept], modelled[:, kept]):
             raise EbleakError(f"{what} is not your pipeline's map of its sky: {fault}.")
         patch = model.patch
-        return cls(patch, kept[patch.pixels], patch.cut(seen * kept), patch.cut(modelled * kept))
+        return cls(
+            patch, patch.cut_scalar(kept), patch.cut(seen * kept), patch.cut(modelled * kept)
+        )
 
     def error(self, hits: Array) -> float:
         """Return the model's error. `hits` has a weight for each pixel of the patch."""
         return model_error(self.seen, self.modelled, hits)
 
     def correct(self, qu: Array) -> Array:
-        """Return a full-sky map, corrected, and zero in the pixels that are not kept."""
+        """Return a whole map, corrected, and zero in the pixels that are not kept."""
         values = self.kept.repeat(2) * self.patch.cut(qu)
-        return self.patch.expand(corrected(values, self.seen, self.modelled))
+        return self.patch.expand(corrected(values, self.seen, self.modelled), grid_of(qu))
 
 
 def covered(qu: Array, model: ObservationMatrix) -> Array:
     """Return the pixels of a map that the model has too, having checked that they are most."""
-    observed = qu.any(axis=0)
+    observed, footprint = qu.any(axis=0), model.footprint_for(qu)
     if not observed.any():
         raise EbleakError("the map has no observed pixel. Give a polarisation map.")
     check_cover(
-        model.footprint[observed],
+        footprint[observed],
         "the observation matrix",
         cure="Make the model from more of the detectors and scans, and check --obsmat-order",
         otherwise="are left out",
         tolerated=OF_A_MODEL,
     )
-    return observed & model.footprint
+    return observed & footprint
 
 
 def _check_history(qu: Array, seen: Array, history: History, what: str) -> None:
@@ -150,7 +156,7 @@ def pass_of_map(
     hits: Array | None = None,
     what: str = "the filtered sky",
 ) -> Pass:
-    """Return a pass, having checked that it can correct this map. `hits` is full-sky."""
+    """Return a pass, having checked that it can correct this map. `hits` is a whole map."""
     observed = covered(qu, model)
     if hits is not None:
         observed &= hits > 0
@@ -166,9 +172,9 @@ def pass_of_map(
             f"the sky of the pass is not this map's: the map holds {held:.2g} times it, where 1 is "
             "expected. Give a sky that `ebleak refine` made from this map, in the same units."
         )
-    weights = own.kept * (1.0 if hits is None else hits[model.patch.pixels])
+    weights = own.kept * (1.0 if hits is None else model.patch.cut_scalar(hits))
     if history:
-        _check_history(qu, as_qu(seen, what), history, what)
+        _check_history(qu, as_qu(seen, what, grid=grid_of(qu)), history, what)
         if history.mark and is_missing(history.mark, model, own.seen - own.modelled, weights):
             raise EbleakError(
                 f"{what} lacks the mark of its sky, so it is of another pass or another split, or "
@@ -196,10 +202,10 @@ def apply_pass(
     """Return a map as the `model` would have made it, given that the pipeline made `seen` of `sky`.
 
     The sky is an estimate of the map's E modes, as `refine_map` makes. Purify the result with the
-    model. It has the shape (2, npix), and is zero in the pixels that the model lacks. `hits`
+    model. It is Q and U on the map's grid, and is zero in the pixels that the model lacks. `hits`
     weight the pixels in the check of the model's error.
     """
-    qu = as_qu(ground, "the map", nside=model.nside, like="the observation matrix")
+    qu = as_qu(ground, "the map")
     if hits is not None:
-        hits = as_weights(hits, "the hit map", nside=model.nside, like="the observation matrix")
+        hits = as_weights(hits, "the hit map", grid=grid_of(qu), like="the map")
     return pass_of_map(qu, model, sky, seen, hits=hits).correct(qu)

@@ -12,7 +12,8 @@ from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.purification import Purification
 from ebleak.geometry.patch import Array, Patch
-from ebleak.geometry.stokes import as_qu, as_weights, nside_of
+from ebleak.geometry.stokes import as_qu, as_weights
+from ebleak.geometry.table import grid_of
 from ebleak.methods.base import Assumptions, Method
 from ebleak.methods.matrix import Eigenmodes, MatrixSettings
 from ebleak.methods.resolvent import ResolventSettings
@@ -33,13 +34,13 @@ def _check_inside(window: Array, observed: Array, what: str) -> None:
 
 def _checked_window(matrix: ObservationMatrix, window: Array) -> Array:
     """Return a copy of a window, having checked that the matrix covers it."""
-    window = as_weights(window, "the window", nside=matrix.nside, like="the observation matrix")
+    window = as_weights(window, "the window", grid=matrix.patch.grid, like="the observation matrix")
     _check_inside(window, matrix.footprint, "the observation matrix")
     return window * matrix.footprint
 
 
 def _relative_hits(matrix: ObservationMatrix, hits: Array) -> Array:
-    hits = as_weights(hits, "the hit map", nside=matrix.nside, like="the observation matrix")
+    hits = as_weights(hits, "the hit map", grid=matrix.patch.grid, like="the observation matrix")
     hits *= matrix.footprint
     if not hits.any():
         raise EbleakError("the hit map has no pixel of the observation matrix. Check its frame.")
@@ -47,15 +48,16 @@ def _relative_hits(matrix: ObservationMatrix, hits: Array) -> Array:
 
 
 def _hash(matrix: ObservationMatrix, window: Array, *settings: object) -> str:
-    pixels, digest = matrix.patch.pixels, hashlib.sha256(repr((matrix.nside, *settings)).encode())
-    digest.update(pixels.astype("<i8").data)
+    patch = matrix.patch
+    digest = hashlib.sha256(repr((patch.grid.identity, *settings)).encode())
+    digest.update(patch.pixels.astype("<i8").data)
     if matrix.digest:
         digest.update(matrix.digest.encode())
     else:
         rows = scipy.sparse.csr_array(matrix.matrix)
         for part, kind in ((rows.indptr, "<i8"), (rows.indices, "<i8"), (rows.data, "<f8")):
             digest.update(np.ascontiguousarray(part, kind).data)
-    digest.update(np.ascontiguousarray(np.round(window[pixels], 10), "<f8").data)
+    digest.update(np.ascontiguousarray(np.round(patch.cut_scalar(window), 10), "<f8").data)
     return digest.hexdigest()[:16]
 
 
@@ -93,7 +95,7 @@ class Purifier:
     Attributes
     ----------
     window
-        The weights that purified maps carry, shape (npix,).
+        The weights that purified maps carry, as one map on the matrix's grid.
     settings
         Those that define the result.
     key
@@ -118,10 +120,12 @@ class Purifier:
         definition, chosen, patch = find_method(method), _settings(method, settings), matrix.patch
         checked = _relative_hits if "hits" in definition.needs else _checked_window
         self.method, self.window = method, checked(matrix, window)
-        beam = map_response(fwhm_arcmin, patch.nside, patch.lmax, pixel_window=pixel_window)
+        beam = map_response(
+            fwhm_arcmin, patch.grid, patch.lmax, pixel_window=pixel_window, window=self.window
+        )
         from ebleak.analysis.shared import SharedMatrix
 
-        own, assumptions = self.window[patch.pixels], None
+        own, assumptions = patch.cut_scalar(self.window), None
         if "depth" in definition.needs:
             variance = deepest_variance(patch, own, depth_uk_arcmin)
             assumptions = Assumptions(variance, check_lensing(lensing))
@@ -185,8 +189,8 @@ def method_of(purification: Purification | Purifier) -> Method:
     from ebleak.parallel.grid import GridMatrix
 
     window = purification.window
-    patch = Patch(nside_of(window), np.flatnonzero(window))
-    method = Eigenmodes(UserSurvey(patch, window[patch.pixels]), MATRIX)
+    patch = Patch.of(window)
+    method = Eigenmodes(UserSurvey(patch, patch.cut_scalar(window)), MATRIX)
     method.vectors = GridMatrix(purification.modes, method.survey.store.comm)
     return method
 
@@ -224,13 +228,13 @@ def solve_purification(
 
 
 def purify_map(ground: Array, purification: Purification | Purifier) -> Array:
-    """Return the pure-B part of a filtered map as Q and U, shape (2, npix).
+    """Return the pure-B part of a filtered map as Q and U, on its own grid.
 
     The result carries the purification's window, and must not be masked again. That of "optimal"
     is the map weighted by its inverse covariance, which only its `SpectrumEstimator` can read.
     """
     window, method = purification.window, method_of(purification)
-    qu = as_qu(ground, "the map", nside=nside_of(window), like="the purification")
+    qu = as_qu(ground, "the map", grid=grid_of(window), like="the purification")
     _check_inside(window, qu.any(axis=0), "the map")
     patch = method.survey.patch
-    return patch.expand(method.apply(patch.cut(qu)[None])[0])
+    return patch.expand(method.apply(patch.cut(qu)[None])[0], grid_of(ground, expected=patch.grid))

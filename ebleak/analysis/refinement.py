@@ -12,10 +12,9 @@ from ebleak.analysis.survey import UserSurvey, deepest_variance
 from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.passes import History
-from ebleak.geometry.harmonics import analyse
-from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.patch import Array
 from ebleak.geometry.stokes import as_qu, as_weights
-from ebleak.geometry.transforms import Transforms
+from ebleak.geometry.table import grid_of
 from ebleak.methods.refinement import EModeFilter, weighted_norm
 from ebleak.sky.theory import map_response
 from ebleak.spectra.estimator import Estimator
@@ -78,7 +77,7 @@ class PassReport:
 
 @dataclass(frozen=True, eq=False)
 class Refined:
-    """A `map`, shape (2, npix), to purify with the model, and the reports of its `passes`."""
+    """A `map` of Q and U, to purify with the model, and the reports of its `passes`."""
 
     map: Array
     passes: list[PassReport]
@@ -97,25 +96,28 @@ class Refiner:
         fwhm_arcmin: float,
         pixel_window: bool,
     ) -> None:
-        patch, like = model.patch, "the observation matrix"
-        self._qu, self._model = as_qu(ground, "the map", nside=model.nside, like=like), model
+        self._qu, self._model, patch = as_qu(ground, "the map"), model, model.patch
+        self._grid = grid = grid_of(self._qu)
         self._hits = 1.0 * covered(self._qu, model)
         if hits is not None:
-            self._hits *= as_weights(hits, "the hit map", nside=model.nside, like=like)
+            self._hits *= as_weights(hits, "the hit map", grid=grid, like="the map")
         if not self._hits.any():
             raise EbleakError("the hit map has no pixel of the map. Check its frame.")
-        own = self._hits[patch.pixels] / self._hits.max()
-        beam = map_response(fwhm_arcmin, patch.nside, patch.lmax, pixel_window=pixel_window)
+        own = patch.cut_scalar(self._hits / self._hits.max())
+        beam = map_response(
+            fwhm_arcmin, grid, patch.lmax, pixel_window=pixel_window, window=self._hits
+        )
         self._survey = UserSurvey(patch, own, beam, model)
         self._depth, self._variance = depth_uk_arcmin, deepest_variance(patch, own, depth_uk_arcmin)
         self._wiener = EModeFilter(self._survey, self._variance, "iterative", tolerance=TOLERANCE)
-        step = min(16, max(patch.nside // 2, 1))
-        self._edges = np.arange(min(32, patch.nside), 2 * patch.nside + 1, step)
-        self._estimator = Estimator(patch, self._edges)
+        step = min(16, max(grid.resolved // 4, 1))
+        self._edges = np.arange(min(32, grid.resolved // 2), grid.resolved + 1, step)
+        self._estimator = Estimator(patch, self._edges, quadrature=False)
 
-    def _full_sky(self, modes: Array) -> Array:
-        whole = Patch.full_sky(self._model.nside)
-        return whole.expand(Transforms(whole).e_map(modes))
+    def _sky(self, modes: Array, history: History) -> tuple[Array, History]:
+        """Return the sky of some E modes, with a history that holds them if it is cut out."""
+        kept = None if self._grid.is_whole else modes
+        return self._grid.field(modes, 2), replace(history, modes=kept)
 
     def _check_depth(self, rest: Array) -> None:
         """Warn if the map's B modes are far from the noise that it is said to have."""
@@ -131,23 +133,23 @@ class Refiner:
             )
 
     def first(self) -> tuple[Array, History]:
-        """Return the first sky, shape (2, npix), and its history."""
+        """Return the first sky, on the map's grid, and its history."""
         (modes,), rest = self._wiener.step(self._survey.patch.cut(self._qu)[None])
         self._check_depth(rest)
-        return self._full_sky(modes), History.of_first(fingerprint(self._qu), self._qu)
+        return self._sky(modes, History.of_first(fingerprint(self._qu), self._qu))
 
     def marked(self, sky: Array, history: History) -> tuple[Array, History]:
         """Return a sky that is to leave as a file, with a mark that is its own."""
         seed = zlib.crc32(repr((history.source, history.earlier)).encode())
         mark = new_mark(sky, self._variance**0.5, seed)
-        return sky + mark_map(mark, self._model.nside), replace(history, mark=mark)
+        return sky + mark_map(mark, self._grid), replace(history, mark=mark)
 
     def _bb_changes(self, after: Array, change: Array) -> tuple[float, float]:
         """Return `bb_change` and `sigmas`, from what the Wiener filter leaves of two maps."""
         survey, estimator, edges = self._survey, self._estimator, self._edges
-        nside, hits = survey.patch.nside, survey.hits
+        hits = survey.hits
         before, now, of_change = estimator.pseudo_autos(np.array([after - change, after, change]))
-        fsky = hits.sum() ** 2 / np.sum(hits**2) / (12 * nside**2)
+        fsky = hits.sum() ** 2 / np.sum(hits**2) * survey.patch.pixel_area / (4 * np.pi)
         variance = 2 * now**2 / (np.diff(edges**2) * fsky)
         weights = estimator.average @ survey.theory.bb_tensor / variance
         sigmas = weights @ of_change / np.sqrt(weights**2 @ variance)
@@ -159,18 +161,21 @@ class Refiner:
         """Take a pass. Return the corrected map, the report, and the next sky with its history."""
         qu, patch, hits = self._qu, self._survey.patch, self._survey.hits
         own = pass_of_map(qu, self._model, sky, seen, history=history, hits=self._hits, what=what)
-        sky, source = as_qu(sky, "the sky of a pass"), fingerprint(qu)
+        sky, source = as_qu(sky, "the sky of a pass", grid=self._grid), fingerprint(qu)
         if history and history.mark:
-            sky = sky - mark_map(history.mark, patch.nside)
+            sky = sky - mark_map(history.mark, self._grid)
+        before = history.modes if history else None
+        if before is None:
+            before = self._grid.analyse(sky, patch.lmax)[0]
         if history is None or not is_same(history.source, source):
             history = History.of_first(source, qu)
         correction, result = own.seen - own.modelled, own.correct(qu)
         change = own.kept.repeat(2) * patch.cut(history.correction) - correction
         # A pixel that the pass lacks stays uncorrected here, since zero would pass for data.
-        maps, before = np.array([patch.cut(qu) - correction, change]), analyse(sky, patch.lmax)[0]
+        maps = np.array([patch.cut(qu) - correction, change])
         modes, rest = self._wiener.step(maps, np.array([before, 0 * before]))
         self._check_depth(rest[:1])
-        following = self._full_sky(modes[0])
+        following, history = self._sky(modes[0], history)
         moved, moved_before = patch.cut(following - sky), patch.cut(history.change)
         step = weighted_norm(moved, hits) / weighted_norm(patch.cut(following), hits)
         contraction, persistence = step / history.step if history.step else 0.0, 0.0
@@ -186,8 +191,9 @@ class Refiner:
                 f"{report.model_error:.0%} off, loses modes that your pipeline keeps. Give it "
                 "scans in every direction, and filters that remove no more than yours."
             )
-        earlier = [*history.earlier, fingerprint(as_qu(seen, what))]
-        history = History(source, earlier, patch.expand(correction), patch.expand(moved), step)
+        earlier = [*history.earlier, fingerprint(as_qu(seen, what, grid=self._grid))]
+        taken, moved = (patch.expand(values, self._grid) for values in (correction, moved))
+        history = History(source, earlier, taken, moved, step, modes=history.modes)
         return result, report, following, history
 
 
@@ -207,7 +213,7 @@ def refine_map(
     Parameters
     ----------
     pipeline
-        Takes a sky's Q and U, shape (2, npix), and returns its noiseless map, filtered as the
+        Takes a sky's Q and U on the map's grid, and returns its noiseless map, filtered as the
         data were. Each pass calls it once.
     depth_uk_arcmin
         The white noise of Q or U in this map, where the hits are at their hit-weighted mean.

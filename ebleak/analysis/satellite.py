@@ -9,17 +9,14 @@ import numpy as np
 from ebleak.analysis.coverage import check_cover
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
-from ebleak.geometry.harmonics import (
-    analyse,
-    e_only_map,
-    frame_matrix,
-    rotate,
-    without_dipole,
-)
-from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import as_stokes, as_weights, nside_of
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.harmonics import frame_matrix, rotate, without_dipole
+from ebleak.geometry.healpix import Healpix
+from ebleak.geometry.patch import Patch
+from ebleak.geometry.stokes import as_stokes, as_weights
+from ebleak.geometry.table import grid_of
 from ebleak.geometry.transforms import multipoles
-from ebleak.limits import check_nside, require_memory
+from ebleak.limits import require_memory
 from ebleak.sky.theory import ARCMIN, map_response, noise_spectrum, planck_theory
 from ebleak.sky.wiener import wiener_e, wiener_weights
 from ebleak.warning import warn
@@ -35,7 +32,7 @@ _SATELLITE = "the satellite map"
 def _weights(observed: Array, mask: Array | None) -> Array:
     if mask is None:
         return observed
-    weights = as_weights(mask, "the satellite mask", nside=nside_of(observed), like=_SATELLITE)
+    weights = as_weights(mask, "the satellite mask", grid=grid_of(observed), like=_SATELLITE)
     if weights.max() > 1.001:
         raise EbleakError(
             f"the satellite mask reaches {weights.max():g}. Give weights from 0 to 1."
@@ -50,11 +47,11 @@ def _coefficients(
     """Return T, without its monopole and dipole, and E. T is None if the map has none."""
     if not weights.any():
         raise EbleakError(f"{_SATELLITE} has no observed pixel inside its mask. Check the mask.")
-    t_alm = None
+    t_alm, grid = None, grid_of(weights)
     if len(stokes) == 3 and np.any(seen := (stokes[0] != 0) & (weights > 0)):
-        t_alm = analyse((without_dipole(stokes[0], seen) * weights)[None], lmax)[0]
+        t_alm = grid.analyse((without_dipole(stokes[0], seen, grid) * weights)[None], lmax)[0]
     qu = stokes[-2:] if weights.dtype == bool else stokes[-2:] * weights
-    return t_alm, analyse(qu, lmax, noiseless=noiseless)[0]
+    return t_alm, grid.analyse(qu, lmax, noiseless=noiseless)[0]
 
 
 def _smoothed(power: Array) -> Array:
@@ -81,9 +78,10 @@ def noise_from_halves(
         N_l in uK^2 as "EE", and as "TT" if both halves have I, up to `lmax` or 3 Nside - 1.
     """
     first = as_stokes(first, "the first half")
-    second = as_stokes(second, "the second half", nside=nside_of(first), like="the first half")
+    grid = grid_of(first)
+    second = as_stokes(second, "the second half", grid=grid, like="the first half")
     rows = min(len(first), len(second))
-    require_memory(120 * first.shape[1], "the noise of two half-mission maps", "Lower their Nside")
+    require_memory(120 * grid.whole.npix, "the noise of two half-mission maps", "Lower their Nside")
     weights = _weights(first[-2:].any(axis=0) & second[-2:].any(axis=0), mask)
     difference = first[-rows:] - second[-rows:]
     if rows == 3:
@@ -91,9 +89,8 @@ def noise_from_halves(
     difference *= 0.5 * (weights > 0)
     if weights.any() and not difference[-2:].any():
         raise EbleakError("the two halves are the same map. Give maps with independent noise.")
-    band = 3 * nside_of(first) - 1
-    alms = _coefficients(difference, weights, min(lmax or band, band))
-    share = np.mean(weights**2)
+    alms = _coefficients(difference, weights, min(lmax or grid.lmax, grid.lmax))
+    share = Patch.of(weights).share_of(weights**2)
     named = zip(("TT", "EE"), alms, strict=True)
     return {name: _smoothed(hp.alm2cl(alm)) / share for name, alm in named if alm is not None}
 
@@ -130,36 +127,37 @@ def _wiener(t_alm: Array | None, e_alm: Array, beam: Array, noise: Mapping[str, 
 
 
 def _check_patch(weights: Array, patch: Array | None, to_satellite: Array) -> None:
+    satellite = grid_of(weights)
     if patch is None:
-        if (share := np.mean(weights >= 0.5)) < 1:
+        if (share := np.count_nonzero(weights >= 0.5) / satellite.whole.npix) < 1:
             warn(
                 f"{_SATELLITE} covers {share:.1%} of the sky, and the template is empty elsewhere. "
                 "Give --patch to have your patch checked against that."
             )
         return
-    seen = as_weights(patch, "the patch") > 0
-    directions = to_satellite @ np.array(hp.pix2vec(nside_of(seen), np.flatnonzero(seen)))
+    seen = Patch.of(as_weights(patch, "the patch"))
+    pixels = satellite.pixels_at(*to_satellite @ seen.grid.centres(seen.pixels))
     check_cover(
-        weights[hp.vec2pix(nside_of(weights), *directions)] >= 0.5,
+        (satellite.flat(weights)[pixels] >= 0.5) & (pixels >= 0),
         _SATELLITE,
         cure="Check --satellite-coord and --map-coord, or give a wider satellite map or mask",
         otherwise="keep their leakage",
     )
 
 
-def template_lmax(nside: int, satellite_nside: int, lmax: int | None) -> int:
-    """Return the template's band limit, checked."""
-    check_nside(nside, "the template")
-    highest = min(3 * satellite_nside - 1, MAX_LMAX)
+def template_lmax(grid: Grid, satellite: Grid, lmax: int | None) -> int:
+    """Return the band limit of a template on a grid, checked."""
+    highest = min(satellite.lmax, MAX_LMAX)
     if lmax is not None and not 2 <= lmax <= highest:
         raise EbleakError(f"--lmax is {lmax}. For this satellite map, give 2 to {highest}.")
-    return lmax or min(3 * nside - 1, highest, DEFAULT_LMAX)
+    return lmax or min(grid.lmax, highest, DEFAULT_LMAX)
 
 
 def make_template(
     satellite: Array,
-    nside: int,
+    nside: int | None = None,
     *,
+    like: Array | Grid | None = None,
     noise: str | Mapping[str, Array] | None,
     mask: Array | None = None,
     patch: Array | None = None,
@@ -170,7 +168,7 @@ def make_template(
     pixel_window: bool = False,
     lmax: int | None = None,
 ) -> Array:
-    """Return the Wiener-filtered E-only map in the ground map's frame, beam and Nside.
+    """Return the Wiener-filtered E-only map in the ground map's frame, beam and pixels.
 
     Its coefficients are (b_map / b_satellite) (W_ET T + W_EE E), with W = S (S + N)^-1 and S the
     Planck 2018 spectra times b_satellite^2.
@@ -179,38 +177,45 @@ def make_template(
     ----------
     satellite
         I, Q, U or Q, U. Without I, or with I zero, the filter uses E alone.
+    nside, like
+        Give one: the ground map's Nside, or any map on its pixels, HEALPix or CAR.
     noise
         "planck", "litebird", or N_l in uK^2 by l under "EE" and optionally "TT", as the map holds
         it and with no beam divided out. None turns the Wiener filter off.
     mask
         The satellite's mask, with weights from 0 to 1. T's monopole and dipole are fitted in it.
     patch
-        The ground map's pixels, as a mask at any Nside. The satellite map must cover them.
+        The ground map's pixels, as a mask on any grid. The satellite map must cover them.
     satellite_coord, map_coord
         "C", "G" or "E".
     pixel_window
         Whether both maps hold averages over pixels, as maps binned from the real sky do.
     lmax
-        The band limit. The default is 3 Nside - 1 of the coarser map, and at most 4095.
+        The band limit. The default is that of the coarser map, as 3 Nside - 1, and at most 4095.
 
     Returns
     -------
     Array
-        Q and U, shape (2, 12 nside^2).
+        Q and U, as whole maps.
     """
+    if (nside is None) == (like is None):
+        raise EbleakError("say which pixels the template is to have. Give `nside` or `like`.")
+    grid = grid_of(like) if nside is None else Healpix.checked(nside, "the template")
     stokes = as_stokes(satellite, _SATELLITE)
-    lmax = template_lmax(nside, nside_of(stokes), lmax)
-    need = 12 * (80 * nside_of(stokes) ** 2 + 56 * nside**2) + 40 * lmax**2
-    require_memory(need, f"a template at Nside {nside}", "Lower --nside")
-    if nside_of(stokes) < nside:
+    source = grid_of(stokes)
+    lmax = template_lmax(grid, source, lmax)
+    need = 80 * source.whole.npix + 56 * int(grid.rings.nphi.sum()) + 40 * lmax**2
+    require_memory(need, f"a template with {grid}", "Lower --nside")
+    if source.lmax < grid.lmax:
         warn(
-            f"{_SATELLITE} has Nside {nside_of(stokes)}, so the template at Nside {nside} ends at "
-            f"l = {lmax}, and E modes beyond that keep their leakage."
+            f"{_SATELLITE} has {source}, so the template, with {grid}, ends at l = {lmax}. E "
+            "modes beyond that keep their leakage."
         )
     spectra = None if noise is None else _noise_spectra(noise, lmax)
-    beam = map_response(satellite_fwhm_arcmin, nside_of(stokes), lmax, pixel_window=pixel_window)
-    wanted = map_response(map_fwhm_arcmin, nside, lmax, pixel_window=pixel_window)
-    gain = np.divide(wanted, beam, out=np.zeros_like(beam), where=beam > 1e-100)
+    beam = map_response(satellite_fwhm_arcmin, source, lmax, pixel_window=pixel_window)
+    smooth = map_response(map_fwhm_arcmin, grid, lmax, pixel_window=False)
+    wanted = map_response(map_fwhm_arcmin, grid, lmax, pixel_window=pixel_window)
+    gain = np.divide(smooth, beam, out=np.zeros_like(beam), where=beam > 1e-100)
     too_high = np.flatnonzero(wanted > MAX_GAIN * beam)
     if too_high.size and (spectra is None or not spectra["EE"][too_high].all()):
         raise EbleakError(
@@ -226,4 +231,5 @@ def make_template(
     t_alm, e_alm = _coefficients(stokes if with_t else stokes[-2:], weights, lmax, noiseless=exact)
     if spectra is not None:
         e_alm = _wiener(t_alm, e_alm, beam, spectra)
-    return e_only_map(rotate(gain[multipoles(lmax)] * e_alm, satellite_coord, map_coord), nside)
+    e_alm = rotate(gain[multipoles(lmax)] * e_alm, satellite_coord, map_coord)
+    return grid.averaged_e_map(e_alm) if pixel_window else grid.field(e_alm, 2)

@@ -14,6 +14,7 @@ import scipy.sparse
 from ebleak.analysis.matrices import is_in_parts, read_parts
 from ebleak.analysis.survey import UserSurvey
 from ebleak.formats.obsmat import ObservationMatrix, read_matrix_file
+from ebleak.geometry.grid import Grid
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.assemble import AssembledOperator
 from ebleak.methods.base import Assumptions
@@ -147,8 +148,8 @@ class SharedMatrix(_Led, ObservationMatrix):
     written: Array = field(kw_only=True)
 
     @property
-    def footprint(self) -> Array:
-        return self.patch.expand_scalar(self.written) > 0
+    def _written(self) -> Array:
+        return self.written
 
     def method(
         self, name: str, window: Array, beam: Array, settings: Any, assumptions: Assumptions | None
@@ -160,12 +161,17 @@ class SharedMatrix(_Led, ObservationMatrix):
 
 
 def read_shared(
-    crew: Crew, path: Path, order: str | None, convention: str | None, covariance: Path | None
+    crew: Crew,
+    path: Path,
+    order: str | None,
+    convention: str | None,
+    covariance: Path | None,
+    like: Grid,
 ) -> SharedMatrix:
     """Spread a matrix over the ranks. They each read some of a folder; rank 0 reads a file."""
     if is_in_parts(path, order, convention, covariance):
         return crew.run(_load_parts, path)
-    whole = read_matrix_file(path, order, convention, covariance)
+    whole = read_matrix_file(path, order, convention, covariance, like)
     place = crew.run(_deal_rows, whole.patch.size, whole=whole.matrix)
-    written = whole.footprint[whole.patch.pixels]
+    written = whole.patch.cut_scalar(whole.footprint)
     return SharedMatrix(whole.patch, whole.matrix, crew=crew, place=place, written=written)

@@ -65,7 +65,7 @@ class Chain:
         """Return a B-only sky, treated: as the pipeline has `seen` it, and through the matrix."""
         window = self.method.survey.patch.expand_scalar(self.method.window)
         own = Pass.of(self.matrix, sky, seen, window > 0, what)
-        values = as_complex(own.patch.cut(as_qu(sky, what)))
+        values = as_complex(own.patch.cut(as_qu(sky, what, grid=own.patch.grid)))
         ee, bb = np.sum(np.abs(Transforms(own.patch).spin_modes(values, 2, 2)) ** 2, axis=1)
         if ee > 2 * bb:
             raise EbleakError(
@@ -76,7 +76,7 @@ class Chain:
 
     def probes(self, estimator: Estimator, *, bins: int, count: int, seed: int) -> Array:
         """Return the estimator's `probe_responses`."""
-        sky = Transforms(self.matrix.patch)
+        sky = Transforms(self.matrix.patch, quadrature=False)
         return probe_responses(
             estimator, self._backwards, sky, bins=bins, numbers=range(count), seed=seed
         )

@@ -15,7 +15,8 @@ from ebleak.formats.band_powers import BandPowers, Pair
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.purification import Purification
 from ebleak.geometry.patch import Array, Patch
-from ebleak.geometry.stokes import as_qu, as_weights, nside_of
+from ebleak.geometry.stokes import as_qu, as_weights
+from ebleak.geometry.table import grid_of
 from ebleak.limits import require_memory
 from ebleak.methods.base import Method
 from ebleak.methods.powers import Calibrated, less_templates, pair_powers, share_kept
@@ -32,7 +33,7 @@ from ebleak.spectra.bins import (
 )
 from ebleak.spectra.probes import default_probes
 from ebleak.spectra.response import Response, Skies
-from ebleak.spectra.windows import NEGLIGIBLE
+from ebleak.spectra.windows import NEGLIGIBLE, is_same_window
 from ebleak.warning import warn
 
 # A bin that keeps less of the sky's power than this holds no measurement.
@@ -55,7 +56,8 @@ def _named_method(name: str, survey: UserSurvey) -> Method:
         raise EbleakError(f"the method is {name!r}. Use {', '.join(known)}, or give a Purifier.")
     method = known[name](survey, known[name].Settings())
     # A uniform sky has no ambiguous mode, and KS would only add its derivatives' rounding.
-    if method.kind == "ks" and survey.patch.fsky == 1 and not np.ptp(survey.window):
+    everywhere = survey.patch.pixels.size == survey.patch.grid.whole.npix
+    if method.kind == "ks" and everywhere and not np.ptp(survey.window):
         method.kind = "plain"
     return method
 
@@ -69,7 +71,8 @@ class SpectrumEstimator:
         As from `make_window`, or the `window` of a purification.
     bins
         The first and last multipole of each bin, shape (bins, 2). The default is 16 a bin from
-        l = 8 to 2 Nside. Bins that end above 2 Nside are left out, with a warning.
+        l = 8 to 2 Nside, or in CAR two thirds of 180 degrees over the pixel's side. Bins that end
+        above that are left out, with a warning.
     method
         For BB: "ks", Smith's pure estimator; "plain", the standard one; "template",
         "template_fit" or "template_cross", for maps that are not yet cleaned; or a `Purifier`, for
@@ -96,13 +99,14 @@ class SpectrumEstimator:
         pixel_window: bool = False,
     ) -> None:
         window = as_weights(window, "the window")
-        nside = nside_of(window)
-        seen = Patch(nside, np.flatnonzero(window))
-        self._beam = map_response(fwhm_arcmin, nside, seen.lmax, pixel_window=pixel_window)
-        self._survey = survey = UserSurvey(seen, window[seen.pixels], self._beam)
+        seen, grid = Patch.of(window), grid_of(window)
+        self._beam = map_response(
+            fwhm_arcmin, grid, seen.lmax, pixel_window=pixel_window, window=window
+        )
+        self._survey = survey = UserSurvey(seen, seen.cut_scalar(window), self._beam)
         self._purifier = method if isinstance(method, Purifier) else None
         if isinstance(method, Purifier):
-            if window.shape != method.window.shape or not np.allclose(window, method.window):
+            if not is_same_window(window, method.window):
                 raise EbleakError("the window is not the Purifier's. Give its `window`.")
             self._method = method_of(method)
         else:
@@ -112,10 +116,10 @@ class SpectrumEstimator:
         self._patch = self._method.survey.patch
         self._templates = self._cut_templates(templates, "the observed template")
 
-        bins = even_bins(LOWEST, 2 * nside, WIDTH) if bins is None else bins
-        self._bins = resolved_bins(bins, nside)
+        bins = even_bins(LOWEST, grid.resolved, WIDTH) if bins is None else bins
+        self._bins = resolved_bins(bins, grid)
         self._edges = complete_edges(usable_bins(bins, seen.lmax), seen.lmax)
-        require_memory(5000 * nside**2, f"mode coupling at Nside {nside}", "Lower Nside")
+        require_memory(250 * grid.lmax**2, f"a spectrum with {grid}", "Use `ebleak coarsen`")
         # A patch couples multipoles over about the inverse of its angular size.
         if np.median(np.ptp(self._bins, axis=1)) + 1 < (reach := 0.7 / np.sqrt(seen.fsky)):
             warn(
@@ -146,8 +150,8 @@ class SpectrumEstimator:
             )
 
     def _cut(self, sky: Array, what: str) -> Array:
-        """Return a full-sky map on the estimator's pixels, having checked that it has them."""
-        values = self._patch.cut(as_qu(sky, what, nside=self._patch.nside, like="the window"))
+        """Return a whole map on the estimator's pixels, having checked that it has them."""
+        values = self._patch.cut(as_qu(sky, what, grid=self._patch.grid, like="the window"))
         empty, window = ~values.reshape(-1, 2).any(axis=1), self._method.window
         if count := np.count_nonzero(window[empty] > NEGLIGIBLE * window.max()):
             raise EbleakError(
@@ -169,7 +173,8 @@ class SpectrumEstimator:
         if power.shape != self._beam.shape or not np.all((power[2:] > 0) & (power[2:] < np.inf)):
             raise EbleakError(
                 "the simulations' input spectrum must be positive from l = 2 to "
-                f"{self._patch.lmax}, which is 3 Nside - 1. Extend it, and the simulations."
+                f"{self._patch.lmax}, the band limit of {self._patch.grid}. Extend it, and the "
+                "simulations."
             )
         return power
 
@@ -200,9 +205,8 @@ class SpectrumEstimator:
         purification = purification or self._purifier
         if (purification is None) == (self._method.kind == "purified"):
             raise EbleakError('give a purification for the method "matrix", and only for it.')
-        window = self._patch.expand_scalar(self._method.window)
-        as_weights(window, "the window", nside=matrix.nside, like="the observation matrix")
-        self._cut(np.array([matrix.footprint] * 2), "a sky that the observation matrix has seen")
+        footprint = matrix.footprint_for(self._patch.grid, "the window")
+        self._cut(np.array([footprint] * 2), "a sky that the observation matrix has seen")
         return Chain(matrix, method_of(purification) if purification else self._method, self._patch)
 
     def _probe(self, name: str, chain: Chain, count: int, seed: int) -> None:
@@ -216,7 +220,8 @@ class SpectrumEstimator:
         """Find the BB transfer function from noiseless B-only skies, treated as the data were.
 
         `spectrum` is their C_l in uK^2 by l before the filters, with any beam in it. It must
-        reach 3 Nside - 1. EE, which such skies cannot calibrate, is no longer measured.
+        reach the band limit, such as 3 Nside - 1. EE, which such skies cannot calibrate, is no
+        longer measured.
         """
         maps = (self._cut(sky, "a transfer simulation") for sky in simulations)
         self._set_transfer("BB", maps, self._input_spectrum(spectrum))

@@ -5,7 +5,8 @@ import numpy as np
 from ebleak.analysis.coverage import check_cover
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import as_qu, nside_of
+from ebleak.geometry.stokes import as_qu
+from ebleak.geometry.table import grid_of
 from ebleak.warning import warn
 
 # Zero means unobserved, so a pixel that cancels exactly gets this value instead.
@@ -15,10 +16,10 @@ CANCELLED_UK = 1e-30
 def subtract_template(ground: Array, observed_template: Array) -> Array:
     """Return Q and U of a filtered map less those of a template that was filtered the same way.
 
-    The result has shape (2, npix), and is zero where either is unobserved.
+    The result is on the map's grid, and is zero where either is unobserved.
     """
     qu = as_qu(ground, "the map")
-    template = as_qu(observed_template, "the observed template", nside=nside_of(qu), like="the map")
+    template = as_qu(observed_template, "the observed template", grid=grid_of(qu), like="the map")
     seen, covered = qu.any(axis=0), template.any(axis=0)
     if not seen.any():
         raise EbleakError("the map has no observed pixel. Give a polarisation map.")

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
 import scipy.sparse
 
 from ebleak.errors import EbleakError
@@ -33,8 +32,7 @@ def deepest_variance(patch: Patch, hits: Array, depth_uk_arcmin: float | None) -
         raise EbleakError(
             f"the depth is {depth_uk_arcmin}. Give --depth-uk-arcmin from 1e-6 to 1e6."
         )
-    typical_hits = np.average(hits, weights=hits)
-    return float((depth_uk_arcmin * ARCMIN) ** 2 / patch.pixel_area * typical_hits)
+    return float((depth_uk_arcmin * ARCMIN) ** 2 / patch.pixel_area * patch.typical(hits))
 
 
 def check_lensing(share: float) -> float:

@@ -26,8 +26,8 @@ _OF_BEAM = ("map_fwhm", "pixel_window")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument("map", type=Path, help="the filtered map, in FITS or TOAST's HDF5")
-    options.add_output(parser, "a FITS map in the input's units, order and convention")
+    parser.add_argument("map", type=Path, help="the filtered map, HEALPix or CAR")
+    options.add_output(parser, "a FITS map in the input's pixels, units and convention")
     parser.add_argument(
         "--method",
         choices=list(METHODS),
@@ -98,6 +98,7 @@ def _by_template(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
 
 def _by_purification(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
     from ebleak.analysis.purification import Purifier, purify_map
+    from ebleak.commands.inputs import shared_pixels
     from ebleak.commands.methods import make_purification, method_window
     from ebleak.commands.passes import corrected_map
     from ebleak.formats.purification import read_purification
@@ -107,7 +108,7 @@ def _by_purification(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
         matrix = inputs.matrix(sky, is_model=bool(files))
         if files:
             sky = corrected_map(inputs, files, sky, matrix)
-        window = method_window(inputs, name, matrix.footprint & sky.qu.any(axis=0), sky.coord)
+        window = method_window(inputs, name, shared_pixels(sky, matrix), sky.coord)
         purification = make_purification(inputs, name, matrix, window)
     else:
         purification = read_purification(inputs.arguments.purification)
@@ -123,10 +124,8 @@ def _by_purification(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
 
 def _clean(arguments: argparse.Namespace, crew: "Crew | None") -> None:
     name = _method(arguments)
-    import numpy as np
-
-    from ebleak.commands.inputs import Inputs
-    from ebleak.formats.maps import write_map
+    from ebleak.commands.inputs import Inputs, written
+    from ebleak.formats.maps import with_qu, write_map
 
     inputs = Inputs("clean", arguments, crew)
     inputs.check_map_output()
@@ -137,11 +136,9 @@ def _clean(arguments: argparse.Namespace, crew: "Crew | None") -> None:
     clean = _by_template if find_method(name).templates else _by_purification
     cleaned = clean(inputs, name, replace(sky, notes={}))
     notes = {**cleaned.notes, "EBMETHOD": name, "EBRECORD": inputs.record()}
-    values = np.concatenate([sky.values[:-2], cleaned.qu])
-    write_map(
-        arguments.out, replace(cleaned, values=values, notes=notes), overwrite=arguments.overwrite
-    )
-    print(f"wrote {arguments.out}: cleaned by {name}, {sky.units}, {sky.order}")
+    cleaned = replace(with_qu(sky, cleaned.qu), notes=notes, window=cleaned.window)
+    write_map(arguments.out, cleaned, overwrite=arguments.overwrite)
+    print(written(arguments.out, f"cleaned by {name}", cleaned))
 
 
 def execute(arguments: argparse.Namespace) -> None:

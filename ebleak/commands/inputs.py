@@ -9,21 +9,27 @@ import numpy as np
 from ebleak.analysis.coverage import check_cover
 from ebleak.analysis.matrices import read_obsmat
 from ebleak.analysis.passes import covered
-from ebleak.commands.options import SPELLINGS, given
+from ebleak.commands.options import SPELLINGS, given, refuse_unused
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
 from ebleak.formats.conventions import FRAME_NAMES
-from ebleak.formats.maps import SkyMap, check_frames, load_map, load_mask, warn_if_implausible
+from ebleak.formats.headers import check_frames
+from ebleak.formats.maps import SkyMap, load_map, warn_if_implausible
+from ebleak.formats.masks import load_mask, moved_mask
 from ebleak.formats.obsmat import ObservationMatrix, slice_files
 from ebleak.formats.outputs import check_output, record
 from ebleak.formats.parts import INDEX
-from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import as_qu, as_weights, nside_of
+from ebleak.formats.weighted import weights_beside
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.stokes import as_weights
+from ebleak.geometry.table import grid_of
 from ebleak.spectra.windows import window_and_scale
 from ebleak.warning import warn
 
 if TYPE_CHECKING:
     from ebleak.parallel.crew import Crew
+
+MASKS = ("mask", "hits", "satellite_mask", "patch")
 
 
 def _matrix_files(path: Path) -> list[Path]:
@@ -45,6 +51,11 @@ class Inputs:
             for item in np.ravel(np.array(value, object)):
                 if isinstance(item, Path) and name != "out":
                     self.files += _matrix_files(item) if name == "obsmat" else [item]
+        self.files += filter(None, list(map(weights_beside, self.files)))
+        self._masks: dict[tuple[object, ...], Array] = {}
+        for name in MASKS:
+            if not vars(arguments).get(name):
+                refuse_unused(arguments, (f"{name}_",), f"without --{name.replace('_', '-')}")
 
     def check_output(self, path: Path) -> None:
         """Refuse an output that cannot be written, or that would replace a file."""
@@ -65,7 +76,8 @@ class Inputs:
         """Read a map with the options --PREFIX-units and so on, and `check` its amplitude."""
         options = {name: getattr(self.arguments, f"{prefix}_{name}") for name in SPELLINGS}
         columns = getattr(self.arguments, f"{prefix}_columns")
-        sky = load_map(path, what, f"--{prefix}", columns=columns, **options)
+        weights = self.arguments.map_weights if path == vars(self.arguments).get("map") else None
+        sky = load_map(path, what, f"--{prefix}", columns=columns, weights=weights, **options)
         if check:
             warn_if_implausible(sky, f"the {what} {path}", f"--{prefix}-units")
         self.resolved.setdefault(f"{prefix}_units", sky.units)
@@ -98,33 +110,46 @@ class Inputs:
         self.resolved[f"{prefix}_coord"] = coord or "C"
         return coord or "C"
 
-    def mask(self, path: Path, coord: str | None, prefix: str = "map") -> Array:
-        """Read the mask or the hits of a map in this frame. --PREFIX-coord speaks for both."""
-        weights, own = load_mask(path)
+    def mask(self, option: str, grid: Grid | None, coord: str | None) -> Array:
+        """Return the mask or the hits of one of MASKS in this frame, on a grid or on its own."""
+        if (option, grid, coord) not in self._masks:
+            self._masks[option, grid, coord] = self._read_mask(option, grid, coord)
+        return self._masks[option, grid, coord]
+
+    def _read_mask(self, option: str, grid: Grid | None, coord: str | None) -> Array:
+        """The frame that is given for a map also stands for a mask that states none."""
+        path, column, own = (
+            vars(self.arguments)[option + end] for end in ("", "_column", "_coord")
+        )
+        flag, counts = f"--{option.replace('_', '-')}", option == "hits"
+        prefix = "satellite" if option == "satellite_mask" else "map"
+        weights, own = load_mask(path, flag, column=column, coord=own, counts=counts)
+        weights = as_weights(weights, f"the {'hit map' if counts else 'mask'} {path}")
         own = own or getattr(self.arguments, f"{prefix}_coord")
         if "C" in (own, coord) and None in (own, coord):
             warn(
                 f"of the {prefix} and the mask {path}, only one states its frame, and the other "
                 f"is taken to be equatorial too. If it is, give --{prefix}-coord C."
             )
-        check_frames(own, coord, (f"the mask {path}", f"the {prefix}"))
+        if None in (own, coord):
+            check_frames(own, coord, (f"the mask {path}", f"the {prefix}"))
+        weights, steps = moved_mask(weights, own, grid, coord, counts=counts)
+        if steps:
+            print(f"{flag} {path} is {steps}")
+        if not weights.any():
+            raise EbleakError(f"{flag} {path} leaves no pixel of the {prefix}. Check their frames.")
         return weights
 
     def hits(self, observed: Array, coord: str | None) -> Array:
         """Return --hits, or else ones, in those of these pixels that --mask leaves in."""
-        arguments = self.arguments
-
-        def read(path: Path, what: str) -> Array:
-            weights = self.mask(path, coord)
-            return as_weights(weights, what, nside=nside_of(observed), like="the map")
-
+        arguments, grid = self.arguments, grid_of(observed)
         if arguments.mask:
-            observed = observed & (read(arguments.mask, "the mask") > 0)
+            observed = observed & (self.mask("mask", grid, coord) > 0)
         if not observed.any():
             raise EbleakError("the mask has no pixel that the map observes. Check their frames.")
         if not arguments.hits:
             return 1.0 * observed
-        hits = read(arguments.hits, "the hit map") * observed
+        hits = self.mask("hits", grid, coord) * observed
         cure = "Give the hits of this map, or a --mask that leaves the rest out"
         check_cover(hits[observed] > 0, "the hit map", cure=cure, otherwise="are left out")
         return hits
@@ -136,18 +161,18 @@ class Inputs:
             name: vars(arguments)[f"obsmat_{name}"]
             for name in ("order", "convention", "covariance")
         }
+        options["like"] = grid_of(sky.values)
         if self._crew is None:
             matrix = read_obsmat(arguments.obsmat, **options)
         else:
             from ebleak.analysis.shared import read_shared
 
             matrix = read_shared(self._crew, arguments.obsmat, **options)
-        as_qu(sky.qu, "the map", nside=matrix.nside, like="the observation matrix")
         if is_model:
             covered(sky.qu, matrix)
             return matrix
         check_cover(
-            matrix.footprint[sky.qu.any(axis=0)],
+            matrix.footprint_for(sky.values)[sky.qu.any(axis=0)],
             "the observation matrix",
             cure="Give the matrix of the scans that made this map, and check --obsmat-order. If it "
             "is only a model, use `ebleak refine`",
@@ -157,7 +182,18 @@ class Inputs:
 
     def window(self, observed: Array, coord: str | None) -> Array:
         """Return the window of --mask and --apodisation-deg on these pixels."""
-        mask = self.arguments.mask and self.mask(self.arguments.mask, coord)
+        mask = self.arguments.mask and self.mask("mask", grid_of(observed), coord)
         window, scale = window_and_scale(observed, mask, self.arguments.apodisation_deg)
         self.resolved["apodisation_deg"] = scale
         return window
+
+
+def shared_pixels(sky: SkyMap, matrix: ObservationMatrix) -> Array:
+    """Return the pixels that a map and a matrix both have, on the map's grid."""
+    return matrix.footprint_for(sky.values) & sky.qu.any(axis=0)
+
+
+def written(path: Path, what: str, sky: SkyMap) -> str:
+    """Return the line that tells of a map that has been written."""
+    grid = grid_of(sky.values)
+    return f"wrote {path}: {what}, {sky.units}, {sky.order if grid.has_orders else grid}"

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import json
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -15,12 +15,14 @@ from ebleak.commands.sources import (
     Source,
     from_config,
     from_observations,
+    grid_asked,
     is_observation,
 )
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import make_folder
 from ebleak.formats.outputs import check_output, record
 from ebleak.formats.parts import own_files, read_finished_index
+from ebleak.geometry.table import check_same_pixels
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.stream import Checkpoints, Work, add_stored, stream_season
 from ebleak.ground.sums import Sums
@@ -91,6 +93,7 @@ def _stream(arguments: argparse.Namespace, source: Source, comm: Comm, stop: Sto
         arguments.out,
         parts,
         layout,
+        like=source.grid,
         record=source.record(source.files),
         overwrite=arguments.overwrite,
     )
@@ -107,8 +110,10 @@ def _coadd(arguments: argparse.Namespace, comm: Comm, stop: StopRequest) -> None
         raise EbleakError(f"{arguments.out} is also an input. Choose another name for the output.")
     indices = [from_root(partial(read_finished_index, folder), comm) for folder in folders]
     layout, homes = indices[0].layout, dict[str, Path]()
+    if like := grid_asked(arguments, comm, None):
+        check_same_pixels(like, str(arguments.like), layout.grid, str(folders[0]))
     for folder, index in zip(folders, indices, strict=True):
-        ours, theirs = asdict(layout), asdict(index.layout)
+        ours, theirs = vars(layout), vars(index.layout)
         if differing := [key for key in ours if ours[key] != theirs[key]]:
             raise EbleakError(
                 f"{folders[0]} and {folder} differ in {', '.join(differing)}, so they cannot be "
@@ -141,6 +146,7 @@ def _coadd(arguments: argparse.Namespace, comm: Comm, stop: StopRequest) -> None
                 arguments.out,
                 [sums],
                 layout,
+                like=like,
                 record=checkpoints.record,
                 overwrite=arguments.overwrite,
             )
@@ -157,7 +163,8 @@ def write_matrix(arguments: argparse.Namespace, comm: Comm, stop: StopRequest) -
         )
     ]
     if not arguments.parts:
-        check_output(arguments.out, overwrite=arguments.overwrite, inputs=paths)
+        inputs = filter(None, [*paths, arguments.like])
+        check_output(arguments.out, overwrite=arguments.overwrite, inputs=inputs)
     with logging_to(None) if comm.rank == 0 else contextlib.nullcontext():
         if all(made):
             _coadd(arguments, comm, stop)

@@ -18,6 +18,7 @@ from ebleak.formats.band_powers import BandPowers
 from ebleak.formats.binning import read_binning
 from ebleak.formats.maps import SkyMap
 from ebleak.geometry.patch import Array
+from ebleak.geometry.stokes import as_qu
 from ebleak.spectra.bins import LOWEST, WIDTH, even_bins
 from ebleak.warning import warn
 
@@ -77,6 +78,7 @@ class Measurement:
         )
         lists = [arguments.noise_sims, arguments.noise_sims2][: len(self._maps.maps)]
         for sky, *paths in zip(skies, *lists, strict=True):
+            sky = as_qu(sky, "a simulated sky", grid=self._maps.grid)
             # A pixel that the noise lacks stays unobserved, so that the estimator refuses it.
             yield [noise + sky * noise.any(axis=0) for noise in map(self._simulation, paths)]
 
@@ -95,7 +97,7 @@ class Measurement:
     def _bins(self) -> Array:
         if self._arguments.bins:
             return read_binning(self._arguments.bins)
-        limits = {"ell_min": LOWEST, "ell_max": 2 * self._maps.maps[0].nside, "bin_width": WIDTH}
+        limits = {"ell_min": LOWEST, "ell_max": self._maps.grid.resolved, "bin_width": WIDTH}
         limits = {name: given(self._arguments).get(name, value) for name, value in limits.items()}
         self.inputs.resolved |= limits
         return even_bins(*limits.values())

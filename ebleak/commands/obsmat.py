@@ -31,6 +31,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FIRST:STOP",
         help="of a config's schedule, take only these, counted from 0",
     )
+    parser.add_argument(
+        "--like",
+        type=Path,
+        metavar="MAP",
+        help="take the pixels of this map or geometry, HEALPix or CAR, in place of an Nside",
+    )
     add_overrides(
         parser,
         "override the config; for observations, set a trait of TOAST's operators filterbin, "

@@ -59,6 +59,20 @@ def add_header_options(parser: argparse.ArgumentParser, prefix: str) -> None:
         metavar="[I,]Q,U",
         help="the names of its Stokes columns",
     )
+    if prefix == "map":
+        group.add_argument(
+            "--map-weights",
+            type=Path,
+            metavar="FILE",
+            help="the weights that it is multiplied by (default: NAME_weights for NAME_wmap)",
+        )
+
+
+def add_mask(parser: Group, *flags: str, text: str) -> None:
+    """Add a mask or a hit map, with the options that say which column it is and in what frame."""
+    parser.add_argument(*flags, type=Path, metavar="FILE", help=text)
+    parser.add_argument(f"{flags[0]}-column", metavar="NAME", help="if it has several that differ")
+    parser.add_argument(f"{flags[0]}-coord", **SPELLINGS["coord"], help="if its header is silent")
 
 
 def add_table_options(parser: argparse.ArgumentParser, flag: str) -> None:
@@ -121,13 +135,13 @@ def add_satellite_options(parser: argparse.ArgumentParser) -> None:
         help="estimate the noise from two half-mission maps",
     )
     noise.add_argument("--no-wiener", action="store_true", help="take the E modes as they are")
-    group.add_argument("--satellite-mask", type=Path, metavar="FILE", help="weights from 0 to 1")
+    add_mask(group, "--satellite-mask", text="weights from 0 to 1")
     group.add_argument(
         "--satellite-fwhm-arcmin", type=float, metavar="FWHM", help="its Gaussian beam"
     )
     add_beam(group)
     group.add_argument(
-        "--lmax", type=int, help="default: 3 Nside - 1 of the coarser map, up to 4095"
+        "--lmax", type=int, help="default: that of the coarser map, as 3 Nside - 1, up to 4095"
     )
     add_header_options(parser, "satellite")
     add_table_options(parser, "--satellite-noise")
@@ -152,15 +166,14 @@ def add_obsmat(parser: Group, *, required: bool = False) -> None:
     )
 
 
+def add_hits(parser: Group) -> None:
+    """Add the hit map."""
+    add_mask(parser, "--hits", "--weights", text="hits or inverse noise variances, on any scale")
+
+
 def add_noise(parser: Group, *, required: bool = False) -> None:
     """Add the hits and the depth, which may be `required`."""
-    parser.add_argument(
-        "--hits",
-        "--weights",
-        type=Path,
-        metavar="FILE",
-        help="hits or inverse noise variances, on any scale",
-    )
+    add_hits(parser)
     parser.add_argument(
         "--depth-uk-arcmin",
         type=float,
@@ -208,11 +221,10 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
     """Add the options of the observation matrix, the window and the purification."""
     group = parser.add_argument_group("the observation matrix and the window")
     add_obsmat(group)
-    group.add_argument(
+    add_mask(
+        group,
         "--mask",
-        type=Path,
-        metavar="FILE",
-        help="zeros and ones, to be apodised, or a finished window (default: the observed pixels)",
+        text="zeros and ones, to be apodised, or a finished window (default: the observed pixels)",
     )
     group.add_argument(
         "--apodisation-deg",

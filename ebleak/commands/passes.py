@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from ebleak.analysis.passes import pass_of_map
-from ebleak.commands.inputs import Inputs
+from ebleak.commands.inputs import Inputs, shared_pixels
 from ebleak.errors import EbleakError
-from ebleak.formats.maps import SkyMap, check_frames
+from ebleak.formats.headers import check_frames
+from ebleak.formats.maps import SkyMap, with_qu
 from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.formats.passes import History, read_history
 from ebleak.geometry.patch import Array
@@ -41,12 +40,11 @@ def corrected_map(
     if ground.window is not None:
         raise EbleakError("a pass cannot correct a map that is purified. Give the original map.")
     last, qu = read_pass(inputs, paths, ground), ground.qu
-    hits = inputs.hits(model.footprint & qu.any(axis=0), ground.coord)
+    hits = inputs.hits(shared_pixels(ground, model), ground.coord)
     own = pass_of_map(
         qu, model, last.sky, last.seen, history=last.history, hits=hits, what=last.what
     )
     number = last.history.number if last.history else 1
-    error = own.error(hits[model.patch.pixels])
+    error = own.error(model.patch.cut_scalar(hits))
     print(f"pass {number}: the model's error is {error:.1%}")
-    values = np.concatenate([ground.values[:-2], own.correct(qu)])
-    return replace(ground, values=values, notes={**ground.notes, "EBPASS": str(number)})
+    return replace(with_qu(ground, own.correct(qu)), notes={**ground.notes, "EBPASS": str(number)})

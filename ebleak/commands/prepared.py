@@ -21,12 +21,14 @@ from ebleak.commands.options import pass_files, refuse_unused
 from ebleak.commands.passes import corrected_map
 from ebleak.commands.templates import Templates
 from ebleak.errors import EbleakError
-from ebleak.formats.maps import SkyMap, check_frames
+from ebleak.formats.headers import check_frames
+from ebleak.formats.maps import SkyMap
 from ebleak.formats.purification import Purification, read_purification
 from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import as_qu, as_weights
+from ebleak.geometry.stokes import as_qu
+from ebleak.geometry.table import check_same_pixels, grid_of
 from ebleak.methods.table import METHODS, find_method
-from ebleak.spectra.windows import NEGLIGIBLE
+from ebleak.spectra.windows import NEGLIGIBLE, is_same_window
 
 
 class Preparation:
@@ -38,7 +40,8 @@ class Preparation:
         self.paths = [path for path in (arguments.map, arguments.map2) if path]
         self.maps = [inputs.read(path, "map") for path in self.paths]
         first = self.maps[0]
-        as_qu(self.maps[-1].qu, "the second map", nside=first.nside, like="the first")
+        self.grid = grid_of(first.values)
+        check_same_pixels(grid_of(self.maps[-1].values), "the second map", self.grid, "the first")
         # The first map that `ebleak clean` has purified, if any.
         self._purified = next((sky for sky in self.maps if sky.window is not None), None)
         self.name = inputs.resolved["method"] = self._method_name()
@@ -56,7 +59,7 @@ class Preparation:
         self._key = self._purified.notes.get("EBKEY") if self._purified else None
         self._applied = None
         if arguments.already_masked and not self._purified:
-            self._applied = self._mask()
+            self._applied = inputs.mask("mask", self.grid, first.coord)
         self.templates = self._templates() if self.method.templates else []
         self.window = self._window()
 
@@ -84,11 +87,6 @@ class Preparation:
                 f"{path} has had its template subtracted, and --method {self.name} would do so "
                 "again. Give the original map, or leave the template and the method out."
             )
-
-    def _mask(self) -> Array:
-        first = self.maps[0]
-        mask = self._inputs.mask(self._arguments.mask, first.coord)
-        return as_weights(mask, "the mask", nside=first.nside, like="the map")
 
     def _templates(self) -> list[Array]:
         arguments, first, source = self._arguments, self.maps[0], Templates(self._inputs)
@@ -119,19 +117,22 @@ class Preparation:
         if self._purified:
             unused = ("apodisation", "regulariser", "eigenvalue", "hits")
             refuse_unused(arguments, unused, "on a map that is already purified")
-            window = np.asarray(self._purified.window)
+            window = np.asanyarray(self._purified.window)
         elif self.purifies and self.matrix is None:
             refuse_unused(arguments, ("apodisation",), "on a purification that is already solved")
             window = self.purification.window
         else:
             maps = [*(sky.qu for sky in self.maps), *self.templates]
-            observed = np.all([qu.any(axis=0) for qu in maps], axis=0)
+            observed = self.grid.wrap(np.ones(self.grid.shape, bool))
+            for qu in maps:
+                observed &= self.grid.take(qu.any(axis=0), grid_of(qu))
             if self.matrix is not None:
-                observed &= self.matrix.footprint
+                observed &= self.matrix.footprint_for(observed)
             return method_window(self._inputs, self.name, observed, self.maps[0].coord)
         # A purification has its own window, so --mask can only be checked against it.
         if arguments.mask:
-            if np.any(window[self._mask() == 0] > NEGLIGIBLE * window.max()):
+            mask = self._inputs.mask("mask", grid_of(window), self.maps[0].coord)
+            if np.any(window[mask == 0] > NEGLIGIBLE * window.max()):
                 raise EbleakError(
                     "--mask cuts into the purification's window, and masking again would undo the "
                     "purification. Leave --mask out, or give it to `ebleak clean`."
@@ -190,8 +191,7 @@ class Preparation:
         return found
 
     def _check_same(self, window: Array, key: str | None, source: object) -> None:
-        ours = self.window / self.window.max()
-        same = window.shape == ours.shape and np.allclose(window / window.max(), ours)
+        same = is_same_window(window / window.max(), self.window / self.window.max())
         if not same or len({key, self._key} - {None}) > 1:
             raise EbleakError(
                 f"{source} is of another purification than the map. Use one for all maps and "
@@ -209,7 +209,8 @@ class Preparation:
         self._check_method(sky, path)
         if sky.window is not None:
             self._check_same(sky.window, sky.notes.get("EBKEY"), path)
-            return sky.qu
-        qu = as_qu(sky.qu, str(path), nside=self.maps[0].nside, like="the first map")
+        qu = as_qu(sky.qu, str(path), grid=self.grid, like="the first map")
+        if sky.window is not None:
+            return qu
         qu = self._unmasked(qu)
         return purify_map(qu, self.purification) if self.purifies else qu

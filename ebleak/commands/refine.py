@@ -20,12 +20,10 @@ if TYPE_CHECKING:
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     parser.add_argument("map", type=Path, help="the filtered map, the same at every step")
-    options.add_output(parser, "the sky: a FITS map in the input's units, order and convention")
+    options.add_output(parser, "the sky: a FITS map in the input's pixels, units and convention")
     options.add_obsmat(parser, required=True)
     options.add_noise(parser, required=True)
-    parser.add_argument(
-        "--mask", type=Path, metavar="FILE", help="leave out the pixels where this is zero"
-    )
+    options.add_mask(parser, "--mask", text="leave out the pixels where this is zero")
     options.add_beam(parser)
     options.add_pass(parser)
     options.add_header_options(parser, "map")
@@ -34,11 +32,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _refine(arguments: argparse.Namespace, crew: "Crew | None") -> None:
     from dataclasses import replace
 
-    import numpy as np
-
     from ebleak.analysis.refinement import Refiner
-    from ebleak.commands.inputs import Inputs
+    from ebleak.commands.inputs import Inputs, shared_pixels, written
     from ebleak.commands.passes import read_pass
+    from ebleak.formats.maps import with_zero_intensity
     from ebleak.formats.passes import write_sky
     from ebleak.warning import warn
 
@@ -59,7 +56,7 @@ def _refine(arguments: argparse.Namespace, crew: "Crew | None") -> None:
         ground.qu,
         model,
         depth_uk_arcmin=arguments.depth_uk_arcmin,
-        hits=inputs.hits(model.footprint & ground.qu.any(axis=0), ground.coord),
+        hits=inputs.hits(shared_pixels(ground, model), ground.coord),
         fwhm_arcmin=arguments.map_fwhm_arcmin or 0.0,
         pixel_window=arguments.pixel_window,
     )
@@ -70,9 +67,9 @@ def _refine(arguments: argparse.Namespace, crew: "Crew | None") -> None:
     else:
         qu, history = refiner.first()
     qu, history = refiner.marked(qu, history)
-    sky = replace(ground, values=np.pad(qu, ((1, 0), (0, 0))), notes={"EBRECORD": inputs.record()})
+    sky = replace(ground, values=with_zero_intensity(qu), notes={"EBRECORD": inputs.record()})
     write_sky(arguments.out, sky, history, overwrite=arguments.overwrite)
-    print(f"wrote {arguments.out}: the sky of pass {history.number}, {sky.units}, {sky.order}")
+    print(written(arguments.out, f"the sky of pass {history.number}", sky))
 
 
 def execute(arguments: argparse.Namespace) -> None:

@@ -16,12 +16,15 @@ from ebleak.commands.options import refuse_unused
 from ebleak.config.checks import check_schedule
 from ebleak.config.schema import Config, Subset
 from ebleak.errors import EbleakError
+from ebleak.formats.grids import read_geometry
+from ebleak.formats.headers import check_frames
 from ebleak.formats.outputs import record
 from ebleak.formats.parts import Layout
+from ebleak.geometry.grid import Grid
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.checks import check_ground
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.stream import Work
-from ebleak.limits import check_nside
 from ebleak.methods.config import parse_config
 from ebleak.parallel.blocks import Comm
 from ebleak.parallel.cores import from_root, on_root
@@ -33,12 +36,16 @@ OF_OBSERVATIONS = ("nside", "poly_order", "ground_order")
 
 @dataclass(frozen=True)
 class Source:
-    """Data to stream. `record` is collective, and takes the files that it is to hash."""
+    """Data to stream. `record` is collective, and takes the files that it is to hash.
+
+    `grid` is the box of the layout's that a file is to have.
+    """
 
     work: Work
     layout: Layout
     record: Callable[[list[Path]], str]
     files: list[Path]
+    grid: Grid
 
 
 def _chosen_scans(text: str | None, count: int) -> slice:
@@ -65,6 +72,18 @@ def _recorded(config: Config) -> dict[str, Any]:
     return settings
 
 
+def grid_asked(arguments: argparse.Namespace, comm: Comm, frame: str | None) -> Grid | None:
+    """Return the grid of --like, if that is given, having checked the frame of the pointing."""
+
+    def read() -> Grid:
+        geometry = read_geometry(arguments.like)
+        if frame and geometry.coord:
+            check_frames(geometry.coord, frame, (str(arguments.like), "the pointing"))
+        return geometry.grid
+
+    return from_root(read, comm) if arguments.like else None
+
+
 def from_config(arguments: argparse.Namespace, comm: Comm) -> Source:
     refuse_unused(arguments, OF_OBSERVATIONS, "on a config, whose settings --set changes")
     path = arguments.sources[0]
@@ -81,19 +100,23 @@ def from_config(arguments: argparse.Namespace, comm: Comm) -> Source:
     from ebleak.ground.schedule import parse_schedule, schedule_text
     from ebleak.ground.sizes import estimate_sizes
 
-    text, nside = from_root(lambda: schedule_text(config), comm), config.sky.nside
+    grid = grid_asked(arguments, comm, "C") or Healpix(config.sky.nside)
+    # The sizes are estimated for HEALPix pixels that are as fine.
+    sky = config.sky.model_copy(update={"nside": (grid.lmax + 1) // 3})
+    config = config.model_copy(update={"sky": sky})
+    text = from_root(lambda: schedule_text(config), comm)
     schedule = parse_schedule(text, "the schedule")
     schedule.scans = schedule.scans[_chosen_scans(arguments.scans, len(schedule.scans))]
     sizes = from_root(lambda: estimate_sizes(config, schedule), comm)
     check_scan_memory(sizes.longest, *filter_orders(config.filters))
     if not arguments.parts:
-        check_file_memory(sizes.fill * sizes.values**2, nside)
+        check_file_memory(sizes.fill * sizes.values**2, grid)
     settings = {"command": "obsmat", **_recorded(config)}
     if arguments.scans:
         settings["scans"] = arguments.scans
-    season = Season(schedule, config.instrument, config.filters, nside)
+    season = Season(schedule, config.instrument, config.filters, grid.whole)
     files = [path, Path(config.schedule.file), Path(config.instrument.file)]
-    return Source(season.work(Subset()), season.layout, partial(record, settings), files)
+    return Source(season.work(Subset()), season.layout, partial(record, settings), files, grid)
 
 
 def _set_trait(operators: dict[str, Any], assignment: str) -> None:
@@ -124,12 +147,14 @@ def _set_trait(operators: dict[str, Any], assignment: str) -> None:
 def from_observations(arguments: argparse.Namespace, paths: list[Path], comm: Comm) -> Source:
     refuse_unused(arguments, ("scans",), "on observations")
     orders = (arguments.poly_order, arguments.ground_order)
-    if arguments.nside is None or None in orders or min(orders) < -1:
+    if (arguments.nside is None) == (arguments.like is None) or None in orders or min(orders) < -1:
         raise EbleakError(
-            "observations do not record how they are mapped. Give --nside, --poly-order and "
-            "--ground-order, with -1 for a filter that is off."
+            "observations do not record how they are mapped. Give --nside or else --like, and "
+            "--poly-order and --ground-order, with -1 for a filter that is off."
         )
-    check_nside(arguments.nside, "the observation matrix")
+    nside = (
+        1 if arguments.like else Healpix.checked(arguments.nside, "the observation matrix").nside
+    )
     if len({path.resolve() for path in paths}) < len(paths):
         raise EbleakError("an observation is given twice, which would double its weight.")
 
@@ -140,14 +165,15 @@ def from_observations(arguments: argparse.Namespace, paths: list[Path], comm: Co
     from ebleak.ground.toolkit import defaults
 
     filters = Filters(poly_order=orders[0], ground_order=orders[1])
-    filterbin = filterbin_operator(arguments.nside, filters, ".", "IQU")
+    filterbin = filterbin_operator(nside, filters, ".", "IQU")
     pixels, weights = filterbin.binning.pixel_pointing, filterbin.binning.stokes_weights
     operators = {"filterbin": filterbin, "binning": filterbin.binning, "pixels": pixels}
     operators |= {"weights": weights, "pointing": pixels.detector_pointing}
     for assignment in arguments.set:
         _set_trait(operators, assignment)
     chosen = any(item.replace(" ", "").startswith("weights.hwp_angle=") for item in arguments.set)
-    model = FilterBinModel(filterbin)
+    frame = operators["pointing"].coord_out or "C"
+    model = FilterBinModel(filterbin, grid_asked(arguments, comm, frame))
 
     def scans(path: Path) -> Iterator[DetectorScan]:
         data = read_observation(path, filterbin.det_flags)
@@ -166,7 +192,7 @@ def from_observations(arguments: argparse.Namespace, paths: list[Path], comm: Co
         data.clear()
 
     work = {f"the observation {path.resolve()}": partial(scans, path) for path in paths}
-    return Source(work, model.layout, partial(model.record, comm), paths)
+    return Source(work, model.layout, partial(model.record, comm), paths, model.grid)
 
 
 def is_observation(path: Path) -> bool:

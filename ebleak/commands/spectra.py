@@ -54,10 +54,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--frequency-ghz", type=float, default=0.0, metavar="GHZ", help="for SACC's tracers"
     )
     group = parser.add_argument_group("bins")
-    group.add_argument("--bins", type=Path, metavar="FILE", help="SOOPERCOOL's binning file")
+    group.add_argument("--bins", type=Path, metavar="FILE", help="edges, or SOOPERCOOL's binning")
     group.add_argument("--bin-width", type=int, metavar="N", help="default: 16")
     group.add_argument("--ell-min", type=int, metavar="L", help="default: 8")
-    group.add_argument("--ell-max", type=int, metavar="L", help="default: 2 Nside")
+    group.add_argument("--ell-max", type=int, metavar="L", help="default: all that pixels resolve")
     group = parser.add_argument_group("simulations, each treated as the maps were")
     for flag, text in {
         "--sims": "signal and noise like the first map's, for the error bars",

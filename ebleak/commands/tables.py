@@ -48,12 +48,13 @@ def _like_the_skys_ee(spectrum: Array, reading: Reading) -> bool:
 
 def _like_the_input_of(sky: SkyMap) -> Plausible:
     """Return a test against a simulation's own power, in the octave of l where it has the most."""
-    patch = Patch(sky.nside, np.flatnonzero(sky.qu.any(axis=0)))
+    patch = Patch.of(sky.qu.any(axis=0))
     alms = Transforms(patch).spin_modes(as_complex(patch.cut(sky.qu)), 2, 2)
-    area = patch.fsky if sky.window is None else np.mean(sky.window**2)
+    area = patch.fsky if sky.window is None else patch.share_of(sky.window**2)
     modes = 2 * np.arange(patch.lmax + 1) + 1
     variances = modes * np.trace(cross_spectra(alms, patch.lmax)) / area
-    lows = [2**power for power in range(14) if min(32, sky.nside) <= 2**power <= sky.nside]
+    powers = [2**power for power in range(14) if 2**power <= max(patch.grid.resolved // 2, 1)]
+    lows = [low for low in powers if low >= 32] or powers[-1:]
     octave = max((slice(low, 2 * low) for low in lows), key=lambda own: variances[own].sum())
 
     def plausible(spectrum: Array, reading: Reading) -> bool:

@@ -3,15 +3,17 @@
 from pathlib import Path
 
 from ebleak.analysis.satellite import make_template, noise_from_halves, template_lmax
-from ebleak.commands.inputs import Inputs
+from ebleak.commands.inputs import Inputs, shared_pixels
 from ebleak.commands.options import refuse_unused
 from ebleak.commands.tables import noise_table
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
-from ebleak.formats.maps import SkyMap, check_frames
+from ebleak.formats.headers import check_frames
+from ebleak.formats.maps import SkyMap
 from ebleak.formats.obsmat import ObservationMatrix
-from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import as_qu, as_weights
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.stokes import as_qu
+from ebleak.geometry.table import check_same_pixels, grid_of
 from ebleak.warning import warn
 
 
@@ -20,28 +22,30 @@ class Templates:
 
     def __init__(self, inputs: Inputs) -> None:
         self._inputs, self._arguments = inputs, inputs.arguments
-        self._satellite_grid: tuple[int, str | None] | None = None
+        self._satellite_grid: tuple[Grid, str | None] | None = None
 
     def _satellite(self, path: Path, what: str) -> SkyMap:
-        """Read the satellite map or a half of it. All must share one Nside and frame."""
+        """Read the satellite map or a half of it. All must share one grid and frame."""
         sky = self._inputs.read(path, what, "satellite")
-        nside, coord = self._satellite_grid = self._satellite_grid or (sky.nside, sky.coord)
+        own = grid_of(sky.values)
+        grid, coord = self._satellite_grid = self._satellite_grid or (own, sky.coord)
         check_frames(sky.coord, coord, (f"the {what} {path}", "the first half-mission map"))
-        as_qu(sky.qu, f"the {what} {path}", nside=nside, like="the first half-mission map")
+        check_same_pixels(own, f"the {what} {path}", grid, "the first half-mission map")
         return sky
 
-    def _satellite_mask(self, coord: str | None) -> Array | None:
-        path = self._arguments.satellite_mask
-        return self._inputs.mask(path, coord, "satellite") if path else None
+    def _satellite_mask(self, sky: SkyMap, coord: str | None) -> Array | None:
+        if not self._arguments.satellite_mask:
+            return None
+        return self._inputs.mask("satellite_mask", grid_of(sky.values), coord)
 
-    def _noise(self, nside: int) -> str | dict[str, Array] | None:
+    def _noise(self, grid: Grid) -> str | dict[str, Array] | None:
         arguments = self._arguments
         if arguments.no_wiener:
             return None
         if paths := arguments.satellite_halves:
             first, second = (self._satellite(path, "half-mission map") for path in paths)
-            lmax = template_lmax(nside, first.nside, arguments.lmax)
-            mask = self._satellite_mask(first.coord)
+            lmax = template_lmax(grid, grid_of(first.values), arguments.lmax)
+            mask = self._satellite_mask(first, first.coord)
             return noise_from_halves(first.values, second.values, mask=mask, lmax=lmax)
         name = arguments.satellite_noise
         if name is None:
@@ -57,7 +61,7 @@ class Templates:
         return noise_table(self._inputs)
 
     def unobserved(
-        self, nside: int, coord: str, patch: Array | None, half: Path | None = None
+        self, grid: Grid, coord: str, patch: Array | None, half: Path | None = None
     ) -> SkyMap:
         """Return the E-only map of --satellite, or with no Wiener filter that of a `half`."""
         arguments = self._arguments
@@ -70,7 +74,7 @@ class Templates:
                 "0 is no beam."
             )
         # First the noise, so that the halves leave memory before the map comes.
-        noise = None if half else self._noise(nside)
+        noise = None if half else self._noise(grid)
         satellite = self._satellite(half or arguments.satellite, "satellite map")
         frame = self._inputs.frame(satellite.coord, "satellite")
         if None in beams and noise is not None:
@@ -78,12 +82,13 @@ class Templates:
                 "no beams are given, so both maps are taken to have the same, and the Wiener "
                 "filter ignores it. Give --satellite-fwhm-arcmin and --map-fwhm-arcmin."
             )
-        lmax = self._inputs.resolved["lmax"] = template_lmax(nside, satellite.nside, arguments.lmax)
+        lmax = template_lmax(grid, grid_of(satellite.values), arguments.lmax)
+        self._inputs.resolved["lmax"] = lmax
         qu = make_template(
             satellite.values,
-            nside,
+            like=grid,
             noise=noise,
-            mask=self._satellite_mask(frame),
+            mask=self._satellite_mask(satellite, frame),
             patch=patch,
             satellite_coord=frame,
             map_coord=coord,
@@ -96,16 +101,17 @@ class Templates:
 
     def kept_pixels(self, sky: SkyMap, matrix: ObservationMatrix) -> Array:
         """Return the pixels that the map, the matrix and any --mask all have."""
-        kept = matrix.footprint & sky.qu.any(axis=0)
+        kept = shared_pixels(sky, matrix)
         if self._arguments.mask:
-            mask = self._inputs.mask(self._arguments.mask, sky.coord)
-            kept &= as_weights(mask, "the mask", nside=sky.nside, like="the map") > 0
+            kept &= self._inputs.mask("mask", grid_of(kept), sky.coord) > 0
         return kept
 
     def through(self, matrix: ObservationMatrix, sky: SkyMap, half: Path | None = None) -> Array:
         """Return `unobserved` for a map, observed by its matrix."""
         coord, kept = self._inputs.frame(sky.coord, "map"), self.kept_pixels(sky, matrix)
-        return matrix.observe(self.unobserved(sky.nside, coord, kept, half).qu)
+        # The scans may have seen more of the sky than the map's box holds.
+        observed = matrix.observe(self.unobserved(matrix.patch.grid, coord, kept, half).qu)
+        return grid_of(kept).take(observed, matrix.patch.grid)
 
     def read_observed(self, path: Path, sky: SkyMap) -> Array:
         """Return a template that the user's pipeline has observed, as it did the map."""
@@ -116,4 +122,4 @@ class Templates:
                 f"{path} is as `ebleak template` wrote it. Send it through the pipeline that made "
                 "the map, and give the result."
             )
-        return as_qu(template.qu, "the observed template", nside=sky.nside, like="the map")
+        return as_qu(template.qu, "the observed template", grid=grid_of(sky.values), like="the map")

@@ -3,6 +3,7 @@
 import difflib
 import glob
 import os
+import re
 import tomllib
 import typing
 from collections.abc import Iterator, Sequence
@@ -15,8 +16,14 @@ from pydantic_core import ErrorDetails
 
 from ebleak.config.schema import FORMAT_VERSION, Config
 from ebleak.errors import EbleakError
+from ebleak.text import plain
 
 M = TypeVar("M", bound=BaseModel)
+# A comment or a string, which stays as it is; or else a character that is not ASCII.
+_PIECES = re.compile(
+    r"(#[^\n]*|\"\"\"(?:\\.|[^\\])*?\"{3,5}|'''.*?'{3,5}|\"(?:\\.|[^\"\\\n])*\"|'[^'\n]*')|[^\x00-\x7f]",
+    re.DOTALL,
+)
 
 
 def table_model(annotation: Any) -> tuple[type[BaseModel] | None, bool]:
@@ -122,7 +129,7 @@ def validated(model: type[M], settings: dict[str, Any], source: object) -> M:
 def parse_settings(model: type[M], text: str, source: Path, overrides: Sequence[str] = ()) -> M:
     """Return the settings in a TOML text, each valid on its own. `source` is where it lies."""
     try:
-        settings = tomllib.loads(text)
+        settings = tomllib.loads(_PIECES.sub(lambda match: match[1] or plain(match[0]), text))
     except tomllib.TOMLDecodeError as error:
         raise EbleakError(
             f"{source} is not valid TOML: {error}. `ebleak init demo` prints a valid config."

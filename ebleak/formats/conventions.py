@@ -5,17 +5,20 @@ import re
 MICROKELVIN = {"K_CMB": 1e6, "mK_CMB": 1e3, "uK_CMB": 1.0}
 # The roots of the units of spectra, in uK. A dimensionless spectrum is in units of T_CMB^2.
 SPECTRUM_UNITS = {"uK": 1.0, "mK": 1e3, "K": 1e6, "dimensionless": 2.7255e6}
+CONVENTION_KEYS = ("POLCCONV", "POLCONV", "POL_CONV")
 FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
 
 # TOAST may write a unit as a multiple of K, such as "1.0 K".
 _UNIT = re.compile(
     r"(|1\.0|m|milli|0\.001|u|mu|micro|μ|1e-06)k(?:elvin)?(?:cmb|thermodynamic|thermo)?"
 )
+_INVERSE = re.compile(r"1/(.+)|(.+?)\s*(?:\^|\*\*)?[({]?-1[)}]?")
+_STOKES = re.compile(r"(?:STOKES)?([ITQU])(?:STOKES|POLARI[SZ]ATION|POL|MAP)?")
 _PREFIXES = {"": "K_CMB", "1.0": "K_CMB"} | dict.fromkeys(("m", "milli", "0.001"), "mK_CMB")
 _FRAMES = {
-    **dict.fromkeys(("C", "Q", "EQUATORIAL", "CELESTIAL", "EQU", "ICRS", "FK5"), "C"),
-    **dict.fromkeys(("G", "GALACTIC", "GAL"), "G"),
-    **dict.fromkeys(("E", "ECLIPTIC", "ECL"), "E"),
+    **dict.fromkeys(("C", "Q", "EQUATORIAL", "CELESTIAL", "EQU", "ICRS", "FK5", "RA---CAR"), "C"),
+    **dict.fromkeys(("G", "GALACTIC", "GAL", "GLON-CAR"), "G"),
+    **dict.fromkeys(("E", "ECLIPTIC", "ECL", "ELON-CAR"), "E"),
 }
 
 
@@ -23,6 +26,19 @@ def parse_unit(text: str) -> str | None:
     """Return the key of MICROKELVIN that a text spells, or None if it is no CMB temperature."""
     match = _UNIT.fullmatch(re.sub(r"[\s_,(){}\[\]$\\]|(?<=k)-", "", text.casefold()))
     return _PREFIXES.get(match[1], "uK_CMB") if match else None
+
+
+def inverted_unit(text: str) -> str | None:
+    """Return the temperature whose inverse a text spells, as K for K^-1, or else None."""
+    match = _INVERSE.fullmatch(text.strip())
+    return parse_unit(match[1] or match[2]) if match else None
+
+
+def parse_stokes(text: str) -> str | None:
+    """Return "I", "Q" or "U", or None if the text is no name of a Stokes parameter."""
+    bare = re.sub(r"[\s_-]", "", text.upper())
+    match = _STOKES.fullmatch("I" if bare in ("TEMPERATURE", "INTENSITY") else bare)
+    return match[1].replace("T", "I") if match else None
 
 
 def parse_frame(text: str) -> str | None:

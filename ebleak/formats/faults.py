@@ -1,4 +1,4 @@
-"""One message for every way in which a binary file can be unreadable."""
+"""Explain why a binary file cannot be read: it is of another kind, or it is damaged."""
 
 import struct
 import tokenize
@@ -11,6 +11,7 @@ from pathlib import Path
 from astropy.io.fits import VerifyError
 
 from ebleak.errors import EbleakError
+from ebleak.filetypes import file_kind
 
 # What astropy, h5py, numpy, zipfile and TOAST raise on a file that is cut short or garbled.
 _DAMAGE = (
@@ -31,6 +32,11 @@ def reading(path: Path, what: str, expected: str) -> Iterator[None]:
     try:
         yield
     except _DAMAGE as error:
+        if kind := file_kind(path):
+            raise EbleakError(
+                f"the {what} {path} is {kind}, and not {expected}. Check that it is the right "
+                "file, or convert it."
+            ) from error
         raise EbleakError(
             f"the {what} {path} is truncated, damaged or not {expected}. Check that it is the "
             "right file, and copy or write it again."

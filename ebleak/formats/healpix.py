@@ -1,124 +1,129 @@
-"""The columns and header of a HEALPix file, in FITS or in TOAST's HDF5."""
+"""HEALPix maps in FITS tables and in HDF5, whole or partial."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import h5py
-import healpy as hp
 import numpy as np
 from astropy.io import fits
-from astropy.utils.exceptions import AstropyWarning
 
 from ebleak.errors import EbleakError
-from ebleak.formats.faults import reading
-from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import is_blank
-from ebleak.limits import check_nside, require_memory
+from ebleak.formats.conventions import parse_stokes
+from ebleak.formats.map_file import PIXEL_NAMES, MapFile, header_texts, plane_names
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.healpix import Healpix
 
-PIXELS_PER_STEP = 2**20
-_HDF5_NAMES = {1: ["I"], 2: ["Q", "U"], 3: ["I", "Q", "U"]}
+# TOAST's name for the data set, and sotodlib's.
+DATA_SETS = ("map", "data")
+_SIGNAL = "SIGNAL"
 
 
-@dataclass(frozen=True)
-class Table:
-    """An open HEALPix file.
+def _grid(header: Mapping[str, str], rows: int, label: str, *, partial: bool) -> Grid:
+    if partial and "NSIDE" not in header:
+        raise EbleakError(f"{label} lists pixels but has no NSIDE key. Add the key.")
+    nside = round(float(header.get("NSIDE", np.sqrt(rows / 12))))
+    if not partial and 12 * nside**2 != rows:
+        if "NSIDE" not in header:
+            raise ValueError("this is no map")
+        raise EbleakError(
+            f"{label} has {rows} values a column, which is no whole sky at Nside {nside}. Write "
+            "it again as a HEALPix map."
+        )
+    return Healpix.checked(nside, label)
 
-    Attributes
-    ----------
-    label
-        Its role and path, for messages.
-    header
-        Every key that has a value, in upper case, with that value as text.
-    names, rows
-        The columns' names in upper case, and their length.
-    column
-        Reads one column by its number.
+
+def in_hdf5(file: h5py.File, label: str) -> MapFile:
+    """Return the map of TOAST or of sotodlib."""
+    data = file[next((name for name in DATA_SETS if name in file), DATA_SETS[0])]
+    header, planes = header_texts([*file.attrs.items(), *data.attrs.items()]), data.shape[:-1]
+    grid = _grid(header, data.shape[-1], label, partial=False)
+    return MapFile(label, header, plane_names(planes), grid, lambda n: data[_index(n, planes)])
+
+
+def _index(number: int, shape: tuple[int, ...]) -> tuple[int, ...]:
+    return tuple(map(int, np.unravel_index(number, shape))) if shape else ()
+
+
+def _in_table(primary: fits.Header, table: fits.BinTableHDU, label: str) -> MapFile:
+    header = header_texts([*primary.items(), *table.header.items()])
+    names = [(column.name or "").strip().upper() for column in table.columns]
+    rows = table.header["NAXIS2"] * table.columns[0].format.repeat
+
+    def column(number: int) -> Array:
+        return table.data.field(number).ravel()
+
+    listed = [number for number, name in enumerate(names) if name in PIXEL_NAMES]
+    if header.get("INDXSCHM") == "EXPLICIT" or "PIXEL" in names or (listed and "NSIDE" in header):
+        place = listed[0] if listed else 0
+        names[place] = "PIXEL"
+        grid = _grid(header, rows, label, partial=True)
+        return MapFile(label, header, names, grid, column, lambda _: column(place))
+    first, last = (int(float(header.get(key, -1))) for key in ("FIRSTPIX", "LASTPIX"))
+    # With implicit indices, a partial map is one run of pixels.
+    # One that would be a whole sky at another Nside more likely has a wrong NSIDE.
+    is_run = last + 1 - first == rows < 12 * float(header.get("NSIDE", 0)) ** 2
+    if is_run and (first or header.get("OBJECT") == "PARTIAL" or (rows / 12) ** 0.5 % 1):
+        grid = _grid(header, rows, label, partial=True)
+        return MapFile(label, header, names, grid, column, lambda _: np.arange(first, last + 1))
+    return MapFile(label, header, names, _grid(header, rows, label, partial=False), column)
+
+
+def _joined(parts: Sequence[MapFile]) -> MapFile | None:
+    """Return one file for extensions that each hold a Stokes parameter, or None if they do not.
+
+    HEALPix's own cut-sky files do, in the order I, Q, U, with the values in a column SIGNAL.
     """
-
-    label: str
-    header: dict[str, str]
-    names: list[str]
-    rows: int
-    column: Callable[[int], Array]
-
-    @property
-    def partial(self) -> bool:
-        """Whether a PIXEL column lists the pixels that the file holds."""
-        return "PIXEL" in self.names
-
-    @property
-    def nside(self) -> int:
-        """The resolution, checked against the length of the columns."""
-        if self.partial and "NSIDE" not in self.header:
-            raise EbleakError(f"{self.label} lists pixels but has no NSIDE key. Add the key.")
-        nside = round(float(self.header.get("NSIDE", np.sqrt(self.rows / 12))))
-        if not self.partial and 12 * nside**2 != self.rows:
-            raise EbleakError(
-                f"{self.label} has {self.rows} values a column, which is no whole sky at Nside "
-                f"{nside}. Write it again as a HEALPix map."
-            )
-        check_nside(nside, self.label)
-        return nside
-
-    def read(self, columns: Sequence[int], *, nested: bool) -> tuple[Array, bool]:
-        """Return full-sky RING columns with zero for every blank, and whether there was one.
-
-        The last two columns are Q and U, so a blank in either stands for both.
-        """
-        nside = self.nside
-        npix = 12 * nside**2
-        require_memory(20 * len(columns) * npix, f"reading {self.label}", "Lower its Nside")
-        values = np.zeros((len(columns), npix))
-        stored = [self.column(number) for number in columns]
-        if self.partial:
-            pixels = self.column(self.names.index("PIXEL")).astype(np.int64)
-            if np.any((pixels < 0) | (pixels >= npix)) or np.unique(pixels).size < pixels.size:
-                raise EbleakError(
-                    f"the PIXEL column of {self.label} repeats a pixel or has one that does not "
-                    f"exist at Nside {nside}. Write the file again."
-                )
-            values[:, hp.nest2ring(nside, pixels) if nested else pixels] = stored
-        blanks = self.partial
-        for start in range(0, npix, PIXELS_PER_STEP):
-            part = slice(start, min(start + PIXELS_PER_STEP, npix))
-            if not self.partial:
-                source = hp.ring2nest(nside, np.arange(part.start, part.stop)) if nested else part
-                values[:, part] = [column[source] for column in stored]
-            blank = is_blank(values[:, part])
-            blank[-2:] = blank[-2:].any(axis=0)
-            values[:, part][blank] = 0
-            blanks |= bool(blank.any())
-        return values, blanks
+    first = parts[0]
+    places = [
+        part.names.index(_SIGNAL) if _SIGNAL in part.names else part.maps[0] for part in parts
+    ]
+    names = [
+        parse_stokes(part.header.get("EXTNAME", "")) or parse_stokes(part.names[place]) or ""
+        for part, place in zip(parts, places, strict=True)
+    ]
+    if len(parts) == 3 and all(_SIGNAL in part.names for part in parts) and not any(names[1:]):
+        names = list("IQU")
+    layouts = {(part.grid, part.header.get("ORDERING"), not part.pixels) for part in parts}
+    if sorted(names) not in (list("QU"), list("IQU")) or len(layouts) > 1:
+        return None
+    header = {key: text for key, text in first.header.items() if not key.startswith("TUNIT")}
+    for number, (part, place) in enumerate(zip(parts, places, strict=True), 1):
+        if unit := part.header.get(f"TUNIT{place + 1}"):
+            header[f"TUNIT{number}"] = unit
+    lists = [part.pixels for part in parts if part.pixels]
+    return replace(
+        first,
+        header=header,
+        names=names,
+        column=lambda n: parts[n].column(places[n]),
+        pixels=(lambda n: lists[n](places[n])) if lists else None,
+    )
 
 
-def _texts(cards: Sequence[tuple[str, object]]) -> dict[str, str]:
-    texts = {
-        key.upper(): (value.decode() if isinstance(value, bytes) else str(value)).strip()
-        for key, value in cards
-        if value is not None and not isinstance(value, fits.Undefined)
-    }
-    return {key: text for key, text in texts.items() if text.lower() not in ("", "unknown", "none")}
+def in_fits(hdus: fits.HDUList, label: str, extension: str | None) -> MapFile:
+    """Return the map in the first table, or in the first few, or in the `extension` named."""
+    if hdus[0].header.get("PIXTYPE") == "HEALSPARSE":
+        raise ValueError("this is no map")
+    first = _in_table(hdus[0].header, hdus[extension or 1], label)
+    if extension or {"Q", "U"} <= set(map(parse_stokes, first.names)):
+        return first
+    others = [hdu for hdu in hdus[2:4] if not hdu.is_image and "NSIDE" in hdu.header]
+    return _joined([first, *(_in_table(hdus[0].header, hdu, label) for hdu in others)]) or first
 
 
-@contextmanager
-def open_table(path: Path, what: str, extension: int | str = 1) -> Iterator[Table]:
-    """Open a HEALPix file. Any fault in reading it, inside the block too, is explained."""
-    label = f"the {what} {path}"
-    with reading(path, what, "a HEALPix map in FITS or TOAST's HDF5"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyWarning)
-        if h5py.is_hdf5(path):
-            with h5py.File(path, "r", locking=False) as file:
-                data = file["map"]
-                count, rows = data.shape
-                names = _HDF5_NAMES.get(count, [f"COLUMN_{i}" for i in range(count)])
-                yield Table(label, _texts(data.attrs.items()), names, rows, data.__getitem__)
-            return
-        with path.open("rb") as stream, fits.open(stream) as hdus:
-            table = hdus[extension]
-            header = _texts([*hdus[0].header.items(), *table.header.items()])
-            names = [(column.name or "").strip().upper() for column in table.columns]
-            rows = table.header["NAXIS2"] * table.columns[0].format.repeat
-            yield Table(label, header, names, rows, lambda i: table.data.field(i).ravel())
+def table_hdu(
+    columns: Mapping[str, Array], grid: Grid, name: str, order: str, unit: str | None = None
+) -> fits.BinTableHDU:
+    """Return an extension with these columns, which are partial if one is called PIXEL."""
+    described = [
+        fits.Column(key, "K" if key == "PIXEL" else "D", unit, array=values)
+        for key, values in columns.items()
+    ]
+    table = fits.BinTableHDU.from_columns(described, name=name)
+    table.header.update(grid.header(), ORDERING=order)
+    if "PIXEL" in columns:
+        table.header.update(INDXSCHM="EXPLICIT", OBJECT="PARTIAL")
+    else:
+        table.header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY")
+        table.header.update(FIRSTPIX=0, LASTPIX=grid.npix - 1, POLAR=True)
+    return table

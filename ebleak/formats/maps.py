@@ -1,39 +1,38 @@
-"""Polarisation maps and masks: from users' conventions to ours, and back."""
+"""Polarisation maps: from users' conventions to ours, and back."""
 
-import re
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import healpy as hp
 import numpy as np
 from astropy.io import fits
 
 from ebleak.errors import EbleakError
 from ebleak.formats.conventions import (
-    FRAME_NAMES,
+    CONVENTION_KEYS,
     MICROKELVIN,
+    inverted_unit,
     parse_convention,
-    parse_frame,
-    parse_order,
+    parse_stokes,
     parse_unit,
 )
-from ebleak.formats.healpix import Table, open_table
+from ebleak.formats.headers import frame_of, open_maps, pixel_order, setting, unit_keys
+from ebleak.formats.healpix import table_hdu
+from ebleak.formats.images import image_hdu
+from ebleak.formats.map_file import MapFile
 from ebleak.formats.outputs import check_version, new_file
-from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import nside_of
+from ebleak.formats.weighted import unweighted, weights_beside
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.healpix import nside_of
+from ebleak.geometry.table import grid_of
 from ebleak.warning import warn
 
-# A map is stamped with the first version whose readers would find its window. These purifications
+# A table is stamped with the first version whose readers would find its window. These purifications
 # have an earlier one than the rest, and a map with no window is of version 1.
 FIRST_VERSIONS = {"matrix": 1, "resolvent": 2}
-FORMAT_VERSION = 3
+TABLE_VERSION, IMAGE_VERSION = 3, 4
 # The rms of Q and U in uK, from a filtered B-mode sky to the noise of a Planck half mission.
 PLAUSIBLE_UK = (0.01, 150.0)
-OTHER_FRAME_KEYS = ("SKYCOORD", "COORDTYP", "COORDTYPE", "COORD", "COORDS", "FRAME")
-MISSION_KEYS = ("TELESCOP", "MISSION", "INSTRUME")
-_GALACTIC_MISSIONS = re.compile(r"(WMAP|Planck|COBE|HFI|LFI)\b", re.IGNORECASE)
-_STOKES = re.compile(r"(?:STOKES)?([ITQU])(?:STOKES|POLARI[SZ]ATION|POL|MAP)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +42,8 @@ class SkyMap:
     Attributes
     ----------
     values
-        Q, U or I, Q, U, shape (2 or 3, npix): RING, uK_CMB, COSMO, and zero where unobserved.
+        Q, U or I, Q, U in uK_CMB and COSMO, with zero where unobserved. HEALPix has the shape
+        (2 or 3, npix) and RING order. CAR is a pixell map, shape (2 or 3, ny, nx).
     coord
         "C", "G" or "E", or None if unknown.
     units, order, convention, blank
@@ -52,7 +52,7 @@ class SkyMap:
     notes
         What ebleak has done to it, as header keys that begin with EB.
     window
-        The weights, shape (npix,), that a purified map already carries.
+        The weights, as one map, that a purified map already carries.
     """
 
     values: Array
@@ -66,77 +66,37 @@ class SkyMap:
 
     @property
     def qu(self) -> Array:
-        """Q and U, shape (2, npix)."""
+        """Q and U."""
         return self.values[-2:]
 
     @property
     def nside(self) -> int:
-        """The resolution."""
-        return nside_of(self.values)
+        """The resolution of a HEALPix map."""
+        return nside_of(grid_of(self.values))
 
 
-def _setting(
-    table: Table,
-    keys: Sequence[str],
-    parse: Callable[[str], str | None],
-    given: str | None,
-    flag: str,
-) -> str | None:
-    """Return what the user gave, or else what the header's keys agree on, or else None."""
-    stated = {key: table.header[key] for key in keys if key in table.header}
-    found = {parse(text) for text in stated.values()}
-    cards = ", ".join(f"{key} = {text!r}" for key, text in stated.items())
-    if given is not None:
-        if parse(given) is None:
-            raise EbleakError(f"{given!r} is not understood. Give {flag}.")
-        if found - {parse(given)}:
-            warn(f"{table.label} has {cards}; taking it as {parse(given)}, as asked.")
-        return parse(given)
-    if None in found or len(found) > 1:
-        raise EbleakError(
-            f"{table.label} has {cards}, which ebleak cannot use. Convert the map, or if the "
-            f"header is wrong give {flag}."
-        )
-    return found.pop() if found else None
+def with_qu(sky: SkyMap, qu: Array) -> SkyMap:
+    """Return a map with another Q and U, and any I as it was."""
+    return replace(sky, values=grid_of(sky.values).wrap(np.concatenate([sky.values[:-2], qu])))
 
 
-def _frame(table: Table, given: str | None, flag: str) -> str | None:
-    """Return the frame that the user or the header gives, or else that of the mission it names."""
-    # The other keys have other uses too, so they count only where they spell a frame.
-    others = [key for key in OTHER_FRAME_KEYS if parse_frame(table.header.get(key, ""))]
-    keys = ["COORDSYS"] if "COORDSYS" in table.header else others
-    if frame := _setting(table, keys, parse_frame, given, flag):
-        return frame
-    for key in MISSION_KEYS:
-        if mission := _GALACTIC_MISSIONS.match(table.header.get(key, "")):
-            warn(
-                f"{table.label} states no frame, and is taken to be Galactic, as the maps of "
-                f"{mission[0]} are. If it has been rotated, give {flag}."
-            )
-            return "G"
-    return None
+def with_zero_intensity(qu: Array) -> Array:
+    """Return I = 0, Q and U."""
+    return grid_of(qu).wrap(np.concatenate([np.zeros((1, *qu.shape[1:])), qu]))
 
 
-def _is_nested(table: Table, given: str | None, flag: str) -> bool:
-    order = _setting(table, ["ORDERING"], parse_order, given, flag)
-    if order is None:
-        raise EbleakError(f"{table.label} does not state its pixel order. Give {flag}.")
-    return order == "NESTED"
-
-
-def _stokes_columns(table: Table, given: Sequence[str] | None, flag: str) -> list[int]:
+def _stokes_columns(file: MapFile, given: Sequence[str] | None, flag: str) -> list[int]:
     """Return the numbers of the columns of Q, U or of I, Q, U."""
-    listing = f"{table.label} has the columns {', '.join(table.names)}"
+    listing = f"{file.label} has the columns {', '.join(file.names)}"
     if given is not None:
         names = [name.strip().upper() for name in given]
-        if len(set(names)) != len(names) or len(names) not in (2, 3) or {*names} - {*table.names}:
+        if len(set(names)) != len(names) or len(names) not in (2, 3) or {*names} - {*file.names}:
             raise EbleakError(f"{listing}. Give {flag} two or three of them: Q,U or I,Q,U.")
-        return [table.names.index(name) for name in names]
+        return [file.names.index(name) for name in names]
     found: dict[str, list[int]] = {"I": [], "Q": [], "U": []}
-    for number, name in enumerate(table.names):
-        bare = re.sub(r"[\s_-]", "", name)
-        if match := _STOKES.fullmatch("I" if bare in ("TEMPERATURE", "INTENSITY") else bare):
-            found[match[1].replace("T", "I")].append(number)
+    for number, name in enumerate(file.names):
+        if stokes := parse_stokes(name):
+            found[stokes].append(number)
     if len(found["Q"]) != 1 or len(found["U"]) != 1 or len(found["I"]) > 1:
         raise EbleakError(
             f"{listing}, and not one Q and one U. A temperature-only map has no polarisation to "
@@ -147,12 +107,39 @@ def _stokes_columns(table: Table, given: Sequence[str] | None, flag: str) -> lis
 
 def warn_if_implausible(sky: SkyMap, label: str, flag: str) -> None:
     """Warn if the polarisation looks a factor of 1000 from what a CMB map holds."""
-    rms = np.linalg.norm(sky.qu) / np.sqrt(np.count_nonzero(sky.qu))
+    rms = np.linalg.norm(np.asarray(sky.qu).ravel()) / np.sqrt(np.count_nonzero(sky.qu))
     if rms > PLAUSIBLE_UK[1] or (rms < PLAUSIBLE_UK[0] and "EBMETHOD" not in sky.notes):
         warn(
             f"read in {sky.units}, the polarisation of {label} has an rms of {rms:.2g} uK, where "
             f"about 1 uK is usual. Its units may be wrong by a factor of 1000: check {flag}."
         )
+
+
+def _weights_file(file: MapFile, path: Path, keys: list[str], given: Path | None) -> Path | None:
+    """Return the file of a map's weights, if it is multiplied by any. Raise if they are missing."""
+    inverse = [inverted_unit(file.header[key]) for key in keys]
+    if file.header.get("WEIGHTED") in ("True", "T"):  # So spt3g says that it holds them too.
+        return given or path
+    if given and keys and not any(inverse):
+        raise EbleakError(
+            f"{file.label} is in {file.header[keys[0]]}, so it is not multiplied by its weights. "
+            "Leave them out."
+        )
+    if keys and not any(inverse):
+        return None
+    found = given or weights_beside(path)
+    if found is None and keys:
+        raise EbleakError(
+            f"{file.label} is in {file.header[keys[0]]}, so it is multiplied by its weights. Name "
+            "the two NAME_wmap and NAME_weights, or for the ground map give --map-weights FILE."
+        )
+    return found
+
+
+def _has_window(notes: Mapping[str, str]) -> bool:
+    if int(notes.get("EBFORMAT", 1)) == IMAGE_VERSION:
+        return "EBWINDOW" in notes
+    return notes.get("EBMETHOD") in FIRST_VERSIONS or notes.get("EBFORMAT") == str(TABLE_VERSION)
 
 
 def load_map(
@@ -165,6 +152,7 @@ def load_map(
     order: str | None = None,
     convention: str | None = None,
     columns: Sequence[str] | None = None,
+    weights: Path | None = None,
     defaults: Mapping[str, str | None] | None = None,
 ) -> SkyMap:
     """Read a map, as `read_map` does. Messages call it `what`, and its options `flag`-units etc.
@@ -172,26 +160,25 @@ def load_map(
     `defaults` has values for the same options, which hold only where the header is silent.
     """
     silent = defaults or {}
-    with open_table(path, what) as table:
-        chosen = _stokes_columns(table, columns, f"{flag}-columns")
-        # TOAST counts its unit keys from 0, so one column's unit stands for all.
-        keys = [f"TUNIT{number + 1}" for number in chosen]
-        if not table.header.keys() & keys:
-            keys = ["TUNIT0", "BUNIT", "UNITS"]
-        unit_flag = f"{flag}-units K, mK or uK"
-        units = _setting(table, keys, parse_unit, units, unit_flag) or silent.get("units")
+    with open_maps(path, what) as file:
+        chosen = _stokes_columns(file, columns, f"{flag}-columns")
+        keys, unit_flag = unit_keys(file, chosen), f"{flag}-units K, mK or uK"
+        weights = _weights_file(file, path, keys, weights)
+        units = setting(file, keys, lambda x: inverted_unit(x) or parse_unit(x), units, unit_flag)
+        units = units or silent.get("units")
         if units is None:
-            raise EbleakError(f"{table.label} does not state its units. Give {unit_flag}.")
-        coord = _frame(table, coord, f"{flag}-coord C, G or E")
-        keys = ["POLCCONV", "POLCONV", "POL_CONV"]
+            raise EbleakError(f"{file.label} does not state its units. Give {unit_flag}.")
+        coord = frame_of(file, coord, f"{flag}-coord C, G or E")
         sign_flag = f"{flag}-convention COSMO or IAU"
-        convention = _setting(table, keys, parse_convention, convention, sign_flag)
+        convention = setting(file, CONVENTION_KEYS, parse_convention, convention, sign_flag)
         convention = convention or silent.get("convention") or "COSMO"
-        order = order or (None if "ORDERING" in table.header else silent.get("order"))
-        nested = _is_nested(table, order, f"{flag}-order RING or NESTED")
-        notes = {key: text for key, text in table.header.items() if key.startswith("EB")}
-        check_version(int(notes.get("EBFORMAT", 1)), FORMAT_VERSION, table.label)
-        values, blanks = table.read(chosen, nested=nested)
+        order = order or (None if "ORDERING" in file.header else silent.get("order"))
+        order = pixel_order(file, order, f"{flag}-order RING or NESTED")
+        notes = {key: text for key, text in file.header.items() if key.startswith("EB")}
+        check_version(int(notes.get("EBFORMAT", 1)), IMAGE_VERSION, file.label)
+        values, blanks = file.read(chosen, order)
+    if weights:
+        values = unweighted(values, weights, order, file.label)
     if not values[-2:].any():
         raise EbleakError(
             f"Q and U of the {what} {path} are zero or unobserved in every pixel, as in a "
@@ -201,10 +188,9 @@ def load_map(
     if convention == "IAU":
         values[-1] *= -1
     window = None
-    if notes.get("EBMETHOD") in FIRST_VERSIONS or notes.get("EBFORMAT") == "3":
-        with open_table(path, "window of the purified map", "WINDOW") as table:
-            window = table.read([1], nested=False)[0][0]
-    order, blank = "NESTED" if nested else "RING", hp.UNSEEN if blanks else 0.0
+    if _has_window(notes):
+        (window,) = read_extension(path, "window of the purified map", "WINDOW")
+    blank = file.grid.blank if blanks else 0.0
     return SkyMap(values, coord, units, order, convention, blank, notes, window)
 
 
@@ -216,8 +202,9 @@ def read_map(
     order: str | None = None,
     convention: str | None = None,
     columns: Sequence[str] | None = None,
+    weights: str | Path | None = None,
 ) -> SkyMap:
-    """Read a HEALPix polarisation map from FITS or from TOAST's HDF5.
+    """Read a HEALPix or CAR polarisation map, from FITS or HDF5.
 
     Parameters
     ----------
@@ -225,6 +212,9 @@ def read_map(
         What the header lacks or has wrong, such as "mK", "G", "NESTED" and "IAU".
     columns
         The names of the columns of Q, U or of I, Q, U, if they are not the usual ones.
+    weights
+        The file of the weights that the map is multiplied by. Those of NAME_wmap are found in
+        NAME_weights.
     """
     sky = load_map(
         Path(path),
@@ -235,107 +225,72 @@ def read_map(
         order=order,
         convention=convention,
         columns=columns,
+        weights=Path(weights) if weights else None,
     )
     warn_if_implausible(sky, f"the map {path}", "--map-units")
     return sky
 
 
-def check_frames(first: str | None, second: str | None, names: tuple[str, str]) -> None:
-    """Refuse two things in different frames, and warn if an unstated one is unlikely to match."""
-    stated = first or second
-    if stated in ("G", "E") and not (first and second):
-        known, silent = names if first else names[::-1]
-        warn(
-            f"{known} is in {FRAME_NAMES[stated]} coordinates, and {silent} states no frame. It is "
-            "taken to have the same. Give its header a COORDSYS, or use a -coord option."
-        )
-    if first and second and first != second:
-        raise EbleakError(
-            f"{names[0]} is in {FRAME_NAMES[first]} coordinates and {names[1]} in "
-            f"{FRAME_NAMES[second]}. Give both in one frame."
-        )
+def read_extension(path: Path, what: str, name: str) -> Array:
+    """Return the whole maps that `extension` stored."""
+    with open_maps(path, what, name) as file:
+        return file.read(file.maps, "RING")[0]
 
 
-def load_mask(path: Path) -> tuple[Array, str | None]:
-    """Return the weights of `read_mask`, and their frame if the header shows it."""
-    with open_table(path, "mask") as table:
-        cure = "the file a correct header"
-        frame = _frame(table, None, cure)
-        columns = [number for number, name in enumerate(table.names) if name != "PIXEL"]
-        columns = [n for n in columns if table.names[n] in ("PMASK", "P_MASK")] or columns
-        values, _ = table.read(columns, nested=_is_nested(table, None, cure))
-    if np.any(values != values[0]):
-        raise EbleakError(
-            f"{table.label} has columns that differ ({', '.join(table.names)}). Save the one that "
-            "is the mask in a file of its own."
-        )
-    return values[0].copy(), frame
-
-
-def load_columns(path: Path, what: str) -> Array:
-    """Return every column of a HEALPix file as it is, but in RING order and with 0 for blanks."""
-    with open_table(path, what) as table:
-        nested = _is_nested(table, None, "the file a correct header")
-        columns = [number for number, name in enumerate(table.names) if name != "PIXEL"]
-        return np.concatenate([table.read([number], nested=nested)[0] for number in columns])
-
-
-def read_mask(path: str | Path, *, coord: str | None = None) -> Array:
-    """Read a mask as RING weights, shape (npix,), with zero for blanks.
-
-    Of several columns, that named for polarisation is taken; otherwise they must be equal. If
-    `coord` is given, a mask that states another frame is refused.
-    """
-    weights, frame = load_mask(Path(path))
-    if coord:
-        check_frames(frame, coord, (f"the mask {path}", "its map"))
-    return weights
-
-
-def _table(columns: Mapping[str, Array], name: str, unit: str | None = None) -> fits.BinTableHDU:
-    described = [
-        fits.Column(key, "K" if key == "PIXEL" else "D", unit, array=values)
-        for key, values in columns.items()
-    ]
-    return fits.BinTableHDU.from_columns(described, name=name)
-
-
-def partial_table(columns: Mapping[str, Array], name: str) -> fits.BinTableHDU:
-    """Return an extension with full-sky RING columns, in the pixels where any is not zero."""
+def extension(columns: Mapping[str, Array], grid: Grid, name: str) -> fits.hdu.base.ExtensionHDU:
+    """Return an extension that holds whole maps. A table has only the pixels where any is not 0."""
     values = np.array(list(columns.values()))
+    if not grid.has_orders:
+        return image_hdu(values, grid, name)
     pixels = np.flatnonzero(values.any(axis=0))
-    table = _table({"PIXEL": pixels, **dict(zip(columns, values[:, pixels], strict=True))}, name)
-    table.header.update(PIXTYPE="HEALPIX", NSIDE=nside_of(values), ORDERING="RING")
-    table.header.update(INDXSCHM="EXPLICIT", OBJECT="PARTIAL")
-    return table
+    partial = {"PIXEL": pixels, **dict(zip(columns, values[:, pixels], strict=True))}
+    return table_hdu(partial, grid, name, "RING")
+
+
+def _stored_rows(sky: SkyMap, grid: Grid) -> Array:
+    """Return the values as the file holds them, but in our own order of pixels."""
+    values = grid.flat(sky.values)
+    stored = values / MICROKELVIN[sky.units]
+    if sky.convention == "IAU":
+        stored[-1] *= -1
+    stored[~values[-2:].any(axis=0) & (values == 0)] = sky.blank
+    return stored
+
+
+def _stamp(sky: SkyMap, grid: Grid) -> dict[str, object]:
+    """Return the keys that give the format's version, and by which a window is found."""
+    method = sky.notes.get("EBMETHOD", "")
+    if method not in FIRST_VERSIONS and "EBSET" not in sky.notes:
+        method = "matrix"
+    if sky.window is None:
+        return {"EBFORMAT": 1 if grid.has_orders else IMAGE_VERSION}
+    if grid.has_orders:
+        return {"EBMETHOD": method, "EBFORMAT": FIRST_VERSIONS.get(method, TABLE_VERSION)}
+    return {"EBMETHOD": method, "EBFORMAT": IMAGE_VERSION, "EBWINDOW": True}
 
 
 def map_hdus(sky: SkyMap) -> fits.HDUList:
     """Return what `write_map` writes."""
-    observed = sky.qu.any(axis=0)
-    columns = {}
-    for name, row in zip("IQU"[-len(sky.values) :], sky.values, strict=True):
-        sign = -1 if (name, sky.convention) == ("U", "IAU") else 1
-        stored = sign * row / MICROKELVIN[sky.units]
-        stored[~observed & (row == 0)] = sky.blank
-        columns[f"{name}_STOKES"] = (
-            hp.reorder(stored, r2n=True) if sky.order == "NESTED" else stored
-        )
-    table = _table(columns, "MAP", sky.units)
-    del columns
-    table.header.update(PIXTYPE="HEALPIX", NSIDE=sky.nside, ORDERING=sky.order)
-    table.header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY")
-    table.header.update(FIRSTPIX=0, LASTPIX=observed.size - 1, POLAR=True, POLCCONV=sky.convention)
+    grid = grid_of(sky.values)
+    stored = _stored_rows(sky, grid)
+    if grid.has_orders:
+        if sky.order == "NESTED":
+            stored = stored[:, grid.restored(np.arange(grid.npix), sky.order)]
+        names = [f"{name}_STOKES" for name in "IQU"[-len(stored) :]]
+        table = table_hdu(dict(zip(names, stored, strict=True)), grid, "MAP", sky.order, sky.units)
+        hdus = fits.HDUList([fits.PrimaryHDU(), table])
+    else:
+        hdus = fits.HDUList([image_hdu(grid.unflat(stored), grid)])
+        hdus[0].header["BUNIT"] = sky.units.removesuffix("_CMB")
+    header = hdus[-1].header
+    header["POLCCONV"] = sky.convention
     if sky.coord:
-        table.header["COORDSYS"] = sky.coord
-    table.header.update({**sky.notes, "EBFORMAT": 1})
-    hdus = fits.HDUList([fits.PrimaryHDU(), table])
+        header["COORDSYS"] = sky.coord
+    header.update({key: text for key, text in sky.notes.items() if key != "EBWINDOW"})
+    header.update(_stamp(sky, grid))
     if sky.window is not None:
-        method = sky.notes.get("EBMETHOD", "")
-        if method not in FIRST_VERSIONS and "EBSET" not in sky.notes:
-            method = "matrix"
-        table.header.update(EBMETHOD=method, EBFORMAT=FIRST_VERSIONS.get(method, FORMAT_VERSION))
-        hdus.append(partial_table({"WINDOW": sky.window}, "WINDOW"))
+        window = grid.take(sky.window, grid_of(sky.window, expected=grid))
+        hdus.append(extension({"WINDOW": window}, grid, "WINDOW"))
     return hdus
 
 

@@ -6,45 +6,51 @@ import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 
-import healpy as hp
 import numpy as np
 import scipy.sparse
 
 from ebleak.errors import EbleakError
 from ebleak.formats.faults import reading
-from ebleak.formats.maps import load_columns
+from ebleak.formats.grids import restored_grid, stored_grid
+from ebleak.formats.masks import load_columns
 from ebleak.formats.outputs import check_version, new_file
-from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.healpix import Healpix, nside_of
+from ebleak.geometry.patch import Patch
 from ebleak.geometry.stokes import as_qu
-from ebleak.limits import check_nside, require_memory
+from ebleak.geometry.table import check_same_pixels, grid_of
+from ebleak.limits import require_memory
 from ebleak.warning import warn
 
-FORMAT_VERSION = 1
+# Version 2 holds any grid. A matrix in HEALPix is still stamped 1.
+FORMAT_VERSION = 2
 _WHAT, _EXPECTED = "observation matrix", "a sparse matrix as TOAST writes it"
 _SLICE = re.compile(r"(.+)\.(\d+)\.(\d+)\.(\d+)\.(?:data|indices|indptr)\.npy")
 # Peak memory while a matrix is read and cut to its patch, over its size in memory.
 _COPIES = 4
 
 
-def _indices(patch: Patch, stokes: int, order: str) -> Array:
+def _indices(pixels: Array, grid: Grid, stokes: int, order: str) -> Array:
     """Return TOAST's index of each value, shape (pixels, stokes)."""
-    pixels = hp.ring2nest(patch.nside, patch.pixels) if order == "NESTED" else patch.pixels
-    return pixels[:, None] + 12 * patch.nside**2 * np.arange(stokes)
+    return grid.reordered(pixels, order)[:, None] + grid.npix * np.arange(stokes)
 
 
-def _layout(shape: tuple[int, ...], label: str) -> tuple[int, int]:
-    """Return the Nside and the number of Stokes parameters that a shape implies."""
-    for stokes in (3, 2):
-        nside = math.isqrt(shape[0] // (12 * stokes))
-        if shape == (12 * stokes * nside**2,) * 2:
-            check_nside(nside, label)
-            require_memory(48 * shape[0], f"the index of {label}", "Lower Nside")
-            return nside, stokes
+def _layout(shape: tuple[int, ...], label: str, like: Grid | None) -> tuple[Grid, int]:
+    """Return the grid and the number of Stokes parameters that a shape implies.
+
+    That is the grid `like` if it fits. Otherwise only HEALPix shows in the shape alone.
+    """
+    grids = [Healpix(math.isqrt(shape[0] // (12 * stokes))) for stokes in (3, 2)]
+    for grid, stokes in product(filter(None, [like, *grids]), (3, 2)):
+        if shape == (stokes * grid.npix,) * 2:
+            require_memory(48 * shape[0], f"the index of {label}", "Lower the resolution")
+            return grid if grid is like else Healpix.checked(nside_of(grid), label), stokes
     raise EbleakError(
-        f"{label} has the shape {shape}, which is not that of a HEALPix matrix of I, Q, U or of "
-        'Q, U. Make it with Stokes weights of mode "IQU".'
+        f"{label} has the shape {shape}, which is not that of a matrix of I, Q, U or of Q, U, in "
+        'HEALPix or on the very pixels of a CAR map. Make it with Stokes weights of mode "IQU".'
     )
 
 
@@ -102,18 +108,20 @@ class ObservationMatrix:
         order: str = "NESTED",
         convention: str = "COSMO",
         label: str = "the observation matrix",
+        like: Array | Grid | None = None,
     ) -> "ObservationMatrix":
         """Take a matrix of I, Q, U or of Q, U in TOAST's layout, such as `ObsMat.matrix`.
 
         `order` is "NESTED" or "RING", `convention` "COSMO" or "IAU". Messages call it `label`.
+        A matrix in CAR needs a map on its own pixels as `like`.
         """
         if order not in ("NESTED", "RING") or convention not in ("COSMO", "IAU"):
             raise EbleakError(
                 f"{order!r} and {convention!r} are not a pixel order and a convention. Give "
                 "NESTED or RING, and COSMO or IAU."
             )
-        nside, stokes = _layout(tuple(matrix.shape), label)
-        whole, npix = scipy.sparse.csr_array(matrix), 12 * nside**2
+        grid, stokes = _layout(tuple(matrix.shape), label, None if like is None else grid_of(like))
+        whole = scipy.sparse.csr_array(matrix)
         if whole.dtype.kind != "f" or not np.isfinite(whole.data).all() or not whole.data.any():
             raise EbleakError(f"{label} is empty, or not all finite real numbers. Make it again.")
         if _is_noise_weighted(whole, stokes):
@@ -121,9 +129,9 @@ class ObservationMatrix:
         # A pixel that FilterBin cannot solve has no row, but its sky still reaches other pixels.
         used = np.diff(whole.indptr) > 0
         used[whole.indices] = True
-        pixels = np.flatnonzero(used.reshape(stokes, npix)[-2:].any(axis=0))
-        patch = Patch(nside, np.sort(hp.nest2ring(nside, pixels)) if order == "NESTED" else pixels)
-        index = _indices(patch, stokes, order)
+        pixels = np.flatnonzero(used.reshape(stokes, -1)[-2:].any(axis=0))
+        patch = Patch(grid, np.sort(grid.restored(pixels, order)))
+        index = _indices(patch.pixels, grid, stokes, order)
         rows = whole[index[:, -2:].ravel()]
         block = rows[:, index[:, -2:].ravel()].astype(float, copy=False)
         if stokes == 3:
@@ -137,8 +145,8 @@ class ObservationMatrix:
 
     @property
     def nside(self) -> int:
-        """The resolution."""
-        return self.patch.nside
+        """The resolution of a matrix in HEALPix."""
+        return nside_of(self.patch.grid)
 
     @cached_property
     def _written(self) -> Array:
@@ -147,8 +155,14 @@ class ObservationMatrix:
 
     @property
     def footprint(self) -> Array:
-        """Whether each RING pixel of the sky is in the maps that R makes, shape (npix,)."""
+        """Whether each pixel is in the maps that R makes, as one whole map."""
         return self.patch.expand_scalar(self._written) > 0
+
+    def footprint_for(self, values: Array | Grid, what: str = "the map") -> Array:
+        """Return the `footprint` on the grid of a map, which must have the matrix's pixels."""
+        grid = grid_of(values, what, expected=self.patch.grid)
+        check_same_pixels(grid, what, self.patch.grid, "the observation matrix")
+        return self.patch.expand_scalar(self._written, grid) > 0
 
     def apply(self, maps: Array) -> Array:
         """Return R m for each map of a block."""
@@ -159,9 +173,10 @@ class ObservationMatrix:
         return np.ascontiguousarray(maps @ self.matrix)
 
     def observe(self, sky: Array) -> Array:
-        """Return the filtered Q and U, shape (2, npix), of a sky."""
-        qu = as_qu(sky, "the sky", nside=self.nside, like="the observation matrix")
-        return self.patch.expand(self.apply(self.patch.cut(qu)[None])[0])
+        """Return the filtered Q and U of a sky, on its own grid."""
+        qu = as_qu(sky, "the sky", grid=self.patch.grid, like="the observation matrix")
+        observed = self.apply(self.patch.cut(qu)[None])[0]
+        return self.patch.expand(observed, grid_of(sky, expected=self.patch.grid))
 
 
 def _noise_weighted(label: str) -> EbleakError:
@@ -173,20 +188,20 @@ def _noise_weighted(label: str) -> EbleakError:
 
 
 def _deweighted(
-    matrix: scipy.sparse.csr_array, path: Path, order: str, label: str
+    matrix: scipy.sparse.csr_array, path: Path, order: str, label: str, like: Grid | None
 ) -> scipy.sparse.csr_array:
     """Return R, given P^T N^-1 F P and the file of the upper triangles of (P^T N^-1 P)^-1."""
-    nside, stokes = _layout(tuple(matrix.shape), label)
-    columns, upper = load_columns(path, "covariance map"), np.triu_indices(stokes)
-    if columns.shape != (upper[0].size, 12 * nside**2):
+    grid, stokes = _layout(tuple(matrix.shape), label, like)
+    columns, upper = load_columns(path, "covariance map", grid, label), np.triu_indices(stokes)
+    if len(columns) != upper[0].size:
         raise EbleakError(
-            f"the covariance map {path} has {len(columns)} column(s) of {columns.shape[1]} pixels, "
-            f"and {label} needs {upper[0].size} at Nside {nside}. Give that of the same FilterBin."
+            f"the covariance map {path} has {len(columns)} column(s), and {label} needs "
+            f"{upper[0].size}. Give that of the same FilterBin."
         )
-    patch = Patch(nside, np.flatnonzero(columns.any(axis=0)))
+    patch = Patch(grid, np.flatnonzero(columns.any(axis=0)))
     blocks = np.empty((patch.pixels.size, stokes, stokes))
     blocks[:, upper[0], upper[1]] = blocks[:, upper[1], upper[0]] = columns[:, patch.pixels].T
-    index = _indices(patch, stokes, order)
+    index = _indices(patch.pixels, grid, stokes, order)
     rows, across = np.broadcast_arrays(index[:, :, None], index[:, None])
     parts = (blocks.ravel(), (rows.ravel(), across.ravel()))
     result = scipy.sparse.csr_array(scipy.sparse.csr_array(parts, shape=matrix.shape) @ matrix)
@@ -201,10 +216,14 @@ def _deweighted(
     return result
 
 
-def _checked(parts: list[Array], shape: tuple[int, int]) -> scipy.sparse.csr_array:
-    matrix = scipy.sparse.csr_array(tuple(parts), shape=shape)
-    matrix.check_format(full_check=True)  # SciPy would otherwise follow a bad index.
-    return matrix
+def _checked(matrix: scipy.sparse.csr_array, label: str) -> scipy.sparse.csr_array:
+    """Return a matrix as CSR. SciPy would otherwise follow a bad index."""
+    try:
+        if matrix.format in ("csr", "csc", "bsr"):
+            matrix.check_format(full_check=True)
+    except ValueError:
+        raise EbleakError(f"{label} is damaged: an index is out of place. Copy it again.") from None
+    return scipy.sparse.csr_array(matrix)
 
 
 def slice_files(path: Path) -> list[Path]:
@@ -217,12 +236,12 @@ def slice_files(path: Path) -> list[Path]:
     return sorted(file for file, parts in named if parts and parts[1] == root)
 
 
-def _read_slices(files: list[Path], label: str) -> scipy.sparse.csr_array:
+def _read_slices(files: list[Path], label: str, like: Grid | None) -> scipy.sparse.csr_array:
     require_memory(_COPIES * sum(file.stat().st_size for file in files), label, "Lower Nside")
     stems = {file.name.rsplit(".", 2)[0] for file in files}
     spans = sorted(([int(part) for part in stem.split(".")[-3:]], stem) for stem in stems)
     size, done, pieces = spans[0][0][2], 0, []
-    _, stokes = _layout((size, size), label)
+    _, stokes = _layout((size, size), label, like)
     for (start, stop, total), stem in spans:
         if total != size or not done <= start < min(stop, size):
             raise EbleakError(
@@ -236,7 +255,9 @@ def _read_slices(files: list[Path], label: str) -> scipy.sparse.csr_array:
             with reading(file, "matrix slice", _EXPECTED):
                 parts.append(np.array(np.load(file, mmap_mode="r", allow_pickle=False)))
         with reading(file, "matrix slice", _EXPECTED):
-            pieces.append(_checked(parts, (done - start, size)))
+            pieces.append(
+                _checked(scipy.sparse.csr_array(tuple(parts), (done - start, size)), label)
+            )
     pieces.append(scipy.sparse.csr_array((size - done, size)))
     matrix = scipy.sparse.csr_array(scipy.sparse.vstack(pieces))
     written = (np.diff(matrix.indptr) > 0).reshape(stokes, -1)
@@ -248,36 +269,43 @@ def _read_slices(files: list[Path], label: str) -> scipy.sparse.csr_array:
     return matrix
 
 
-def _read_npz(path: Path, label: str) -> tuple[scipy.sparse.csr_array, dict[str, str]]:
+def _read_npz(
+    path: Path, label: str, like: Grid | None
+) -> tuple[scipy.sparse.csr_array, Grid, dict[str, str]]:
     with reading(path, _WHAT, _EXPECTED):
         with zipfile.ZipFile(path) as archive:
             size = sum(member.file_size for member in archive.infolist())
         require_memory(_COPIES * size, label, "Lower Nside")
         with np.load(path, allow_pickle=False) as file:
             check_version(int(file.get("ebleak_format", 1)), FORMAT_VERSION, label)
-            _layout(tuple(file["shape"].tolist()), label)
-            stated = {key: str(file[key]) for key in ("order", "convention") if key in file}
-        matrix = scipy.sparse.load_npz(path)
-        if matrix.format in ("csr", "csc", "bsr"):
-            matrix.check_format(full_check=True)
-        return scipy.sparse.csr_array(matrix), stated
+            stated = {key: str(file[key]) for key in ("order", "convention", "grid") if key in file}
+            like = restored_grid(stated, label) if "grid" in stated else like
+            grid, _ = _layout(tuple(file["shape"].tolist()), label, like)
+        return _checked(scipy.sparse.load_npz(path), label), grid, stated
 
 
 def read_matrix_file(
-    path: Path, order: str | None, convention: str | None, covariance: Path | None
+    path: Path,
+    order: str | None,
+    convention: str | None,
+    covariance: Path | None,
+    like: Grid | None,
 ) -> ObservationMatrix:
-    """Read an `.npz`, or FilterBin's slices by their root name."""
+    """Read an `.npz`, or FilterBin's slices by their root name. TOAST's may be on grid `like`."""
     label = f"the {_WHAT} {path}"
     if "noiseweighted" in path.name and not covariance:  # By this name TOAST's own tools know one.
         raise _noise_weighted(label)
-    files = slice_files(path)
-    matrix, stated = (_read_slices(files, label), {}) if files else _read_npz(path, label)
+    if files := slice_files(path):
+        matrix, stated = _read_slices(files, label, like), dict[str, str]()
+    else:
+        matrix, like, stated = _read_npz(path, label, like)
     order = order or stated.get("order", "NESTED")
     return ObservationMatrix.from_sparse(
-        _deweighted(matrix, covariance, order, label) if covariance else matrix,
+        _deweighted(matrix, covariance, order, label, like) if covariance else matrix,
         order=order,
         convention=convention or stated.get("convention", "COSMO"),
         label=label,
+        like=like,
     )
 
 
@@ -296,6 +324,7 @@ def write_obsmat(
     blocks: Sequence[scipy.sparse.csr_array],
     patch: Patch,
     *,
+    like: Grid | None,
     order: str,
     convention: str,
     record: str,
@@ -303,11 +332,20 @@ def write_obsmat(
 ) -> None:
     """Write R for TOAST's `ObsMat`, given whole or as its blocks of I and of Q and U.
 
-    Each has its pixels' Stokes values side by side.
+    Each has its pixels' Stokes values side by side. The file is on the grid `like` if that holds
+    the patch, and otherwise on the patch's own.
     """
+    grid = like or patch.grid
+    if np.any((pixels := grid.numbers_of(patch.grid, patch.pixels)) < 0):
+        warn(
+            f"the scans reach {np.sum(pixels < 0)} pixels beyond the map's box, so the matrix is "
+            "written on the whole sphere. It serves that map all the same."
+        )
+        grid, pixels = patch.grid, patch.pixels
+    stored = {key: text for key, text in stored_grid(grid).items() if key == "grid"}
     ends = np.cumsum([block.shape[0] // patch.pixels.size for block in blocks])
-    indices = np.split(_indices(patch, ends[-1], order), ends[:-1], axis=1)
-    index, size = np.concatenate([part.ravel() for part in indices]), 12 * ends[-1] * patch.nside**2
+    indices = np.split(_indices(pixels, grid, ends[-1], order), ends[:-1], axis=1)
+    index, size = np.concatenate([part.ravel() for part in indices]), ends[-1] * grid.npix
     matrix = blocks[0] if len(blocks) == 1 else _diagonal(*blocks)
     rows = matrix[np.argsort(index)]
     counts = np.zeros(size + 1, np.int64)
@@ -326,6 +364,7 @@ def write_obsmat(
             indptr=whole.indptr,
             order=order,
             convention=convention,
-            ebleak_format=FORMAT_VERSION,
+            ebleak_format=FORMAT_VERSION if stored else 1,
             ebleak_record=record,
+            **stored,
         )

@@ -6,17 +6,18 @@ holds one whole state, however its writer ends.
 
 import json
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import PARTIAL_PREFIX
+from ebleak.formats.grids import restored_grid, stored_grid
 from ebleak.formats.outputs import check_version
 from ebleak.formats.products import DamagedError, as_bytes, as_text, read_product, write_product
-from ebleak.geometry.patch import Array
+from ebleak.geometry.grid import Array, Grid
 
-# Version 2 holds a matrix that is not symmetric. Any other is still stamped 1.
-FORMAT_VERSION = 2
+# Version 3 holds any grid, and 2 a matrix that is not symmetric. Each gets the lowest that it can.
+FORMAT_VERSION = 3
 INDEX = "index.h5"
 _OURS = re.compile(rf"({re.escape(PARTIAL_PREFIX)}\d+-)?(index|tiles\.\d+\.\d+\.\d+)\.h5")
 
@@ -27,6 +28,8 @@ class Layout:
 
     Attributes
     ----------
+    grid
+        It covers the sphere, so that no sample falls outside it.
     paired
         Promises the two streams of unit weight that each pixel of a study's focal plane has.
     order
@@ -37,7 +40,7 @@ class Layout:
         Promises that each filter is one fit of templates to the samples that are mapped.
     """
 
-    nside: int
+    grid: Grid
     stokes: int = 2
     paired: bool = False
     order: str = "NESTED"
@@ -59,7 +62,7 @@ class Index:
     state, files
         How many times it has been written, and the files of tiles.
     coverage
-        The RING pixels that are hit, their hits and their blocks of B.
+        The pixels that are hit, their hits and their blocks of B.
     """
 
     layout: Layout
@@ -87,7 +90,10 @@ def read_index(folder: Path) -> Index:
     """Return a folder's index."""
     text, pixels, hits, weight = _read(folder / INDEX, ("contents", "pixels", "hits", "weight"))
     contents = json.loads(as_text(text))
-    return Index(Layout(**contents.pop("layout")), coverage=(pixels, hits, weight), **contents)
+    layout = contents.pop("layout")
+    rest = {key: value for key, value in layout.items() if key not in ("nside", "grid")}
+    layout = Layout(restored_grid(layout, f"the matrix {folder}"), **rest)
+    return Index(layout, coverage=(pixels, hits, weight), **contents)
 
 
 def read_finished_index(folder: Path) -> Index:
@@ -122,9 +128,12 @@ def own_files(folder: Path) -> list[Path]:
 
 def write_index(folder: Path, index: Index) -> None:
     """Replace the index, and then remove the files that it does not name."""
-    contents = asdict(index)
+    layout = {key: value for key, value in vars(index.layout).items() if key != "grid"}
+    contents = vars(index) | {"layout": stored_grid(index.layout.grid) | layout}
     arrays = dict(zip(("pixels", "hits", "weight"), contents.pop("coverage"), strict=True))
     version = 1 if index.layout.symmetric else 2
+    if "grid" in contents["layout"]:
+        version = 3
     if version == 1:
         del contents["layout"]["symmetric"]
     text = as_bytes(json.dumps(contents))

@@ -5,15 +5,18 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 
 from ebleak.errors import EbleakError
-from ebleak.formats.healpix import open_table
-from ebleak.formats.maps import SkyMap, map_hdus, partial_table
+from ebleak.formats.faults import reading
+from ebleak.formats.maps import SkyMap, extension, map_hdus, read_extension
 from ebleak.formats.outputs import check_version, new_file
 from ebleak.geometry.patch import Array
+from ebleak.geometry.table import grid_of
 
-FORMAT_VERSION = 1
-METHOD = "sky"
+# Version 2 holds the sky's modes. A sky that covers the sphere needs none, and is stamped 1.
+FORMAT_VERSION = 2
+METHOD, MODES = "sky", "E_MODES"
 EXTENSION, COLUMNS = "LAST_PASS", ("Q_TAKEN", "U_TAKEN", "Q_STEP", "U_STEP")
 
 
@@ -37,9 +40,11 @@ class History:
         That of what the pipeline made of each earlier sky.
     correction, change
         What the last of those took from the map, and how this sky differs from its sky on the
-        patch, each of shape (2, npix). They are zero for the first sky.
+        patch, each as whole maps of Q and U. They are zero for the first sky.
     step
         The rms of that change over this sky's, or 1 for the first.
+    modes
+        The sky's E coefficients, if it is cut out and so cannot give them itself.
     """
 
     source: list[float]
@@ -48,6 +53,7 @@ class History:
     change: Array
     step: float
     mark: Mark | None = None
+    modes: Array | None = None
 
     @classmethod
     def of_first(cls, source: list[float], like: Array) -> "History":
@@ -61,9 +67,9 @@ class History:
 
 
 def write_sky(path: Path, sky: SkyMap, history: History, *, overwrite: bool) -> None:
-    """Write a sky. Its first extension is an ordinary map."""
+    """Write a sky. It begins as an ordinary map does."""
     facts = {
-        "format": FORMAT_VERSION,
+        "format": 1 if history.modes is None else FORMAT_VERSION,
         "source": history.source,
         "earlier": history.earlier,
         "step": history.step,
@@ -73,7 +79,9 @@ def write_sky(path: Path, sky: SkyMap, history: History, *, overwrite: bool) -> 
     hdus = map_hdus(replace(sky, notes={**sky.notes, **notes}))
     if history.earlier:
         columns = zip(COLUMNS, [*history.correction, *history.change], strict=True)
-        hdus.append(partial_table(dict(columns), EXTENSION))
+        hdus.append(extension(dict(columns), grid_of(sky.values), EXTENSION))
+    if history.modes is not None:
+        hdus.append(fits.ImageHDU(history.modes.view(float).reshape(-1, 2), name=MODES))
     with new_file(path, overwrite=overwrite) as partial:
         hdus.writeto(partial)
 
@@ -93,8 +101,11 @@ def read_history(path: Path, sky: SkyMap) -> History | None:
             f"the key EBPASSES of the sky {path} is damaged. Give the file as `ebleak refine` "
             "wrote it."
         ) from None
-    values = np.zeros((len(COLUMNS), sky.qu.shape[1]))
+    correction, change, modes = np.zeros_like(sky.qu), np.zeros_like(sky.qu), None
     if earlier:
-        with open_table(path, "record of earlier passes in the sky", EXTENSION) as table:
-            values = table.read([1, 2, 3, 4], nested=False)[0]
-    return History(source, earlier, values[:2], values[2:], step, mark)
+        values = read_extension(path, "record of earlier passes in the sky", EXTENSION)
+        correction, change = values[:2], values[2:]
+    if facts["format"] > 1:
+        with reading(path, "sky", "the whole file that `ebleak refine` wrote"):
+            modes = fits.getdata(path, MODES).astype(float).view(complex).ravel()
+    return History(source, earlier, correction, change, step, mark, modes)

@@ -3,15 +3,18 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
+import h5py
 
 from ebleak.errors import EbleakError
+from ebleak.formats.faults import reading
+from ebleak.formats.grids import restored_grid, stored_grid
 from ebleak.formats.outputs import check_output, check_version
 from ebleak.formats.products import DamagedError, as_bytes, as_text, read_product, write_product
 from ebleak.geometry.patch import Array, Patch
 from ebleak.limits import require_memory
 
-FORMAT_VERSION = 1
+# Version 2 holds any grid. A purification in HEALPix is still stamped 1.
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +24,7 @@ class Purification:
     Attributes
     ----------
     window
-        The weights that purified maps carry, shape (npix,).
+        The weights that purified maps carry, as one whole map.
     modes
         Unit vectors over the pixels where the window is not zero, with Q and U side by side.
     key
@@ -38,12 +41,13 @@ def write_purification(
 ) -> None:
     """Store a purification atomically, with a `record` of how it was made."""
     check_output(Path(path), overwrite=overwrite)
-    pixels = np.flatnonzero(purification.window)
+    patch = Patch.of(purification.window)
+    ((name, grid),) = stored_grid(patch.grid).items()
     arrays = {
-        "purification_format": FORMAT_VERSION,
-        "nside": round(np.sqrt(purification.window.size / 12)),
-        "pixels": pixels,
-        "window": purification.window[pixels],
+        "purification_format": 1 if name == "nside" else FORMAT_VERSION,
+        name: grid if name == "nside" else as_bytes(grid),
+        "pixels": patch.pixels,
+        "window": patch.cut_scalar(purification.window),
         "modes": purification.modes,
         "key": as_bytes(purification.key),
         "record": as_bytes(record),
@@ -54,14 +58,17 @@ def write_purification(
 def read_purification(path: str | Path) -> Purification:
     """Read what `write_purification` or `ebleak clean --method matrix` stored."""
     path, label = Path(path), f"the purification {path}"
+    with reading(path, "purification", "one that `ebleak clean --method matrix` stored"):
+        require_memory(path.stat().st_size, label, "Lower the resolution")
+        with h5py.File(path, "r", locking=False) as file:
+            check_version(int(file["purification_format"][()]), FORMAT_VERSION, label)
     try:
-        require_memory(path.stat().st_size, label, "Lower Nside")
         stored = read_product(path)
-        check_version(int(stored["purification_format"]), FORMAT_VERSION, label)
-    except (OSError, DamagedError, KeyError) as error:
+    except DamagedError as error:
         raise EbleakError(
-            f"{label} is missing, damaged or another kind of file. Check the path, or remove it "
-            "and solve again with `ebleak clean --obsmat FILE --method matrix`."
+            f"{label} is damaged. Remove it, and solve again with `ebleak clean --obsmat FILE "
+            "--method matrix`."
         ) from error
-    window = Patch(int(stored["nside"]), stored["pixels"]).expand_scalar(stored["window"])
+    facts = {"grid": as_text(stored["grid"])} if "grid" in stored else stored
+    window = Patch(restored_grid(facts, label), stored["pixels"]).expand_scalar(stored["window"])
     return Purification(window, stored["modes"], as_text(stored["key"]))

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from ebleak.errors import EbleakError
+from ebleak.formats.columns import parse_columns
 from ebleak.formats.conventions import SPECTRUM_UNITS
 from ebleak.formats.faults import reading
 from ebleak.geometry.patch import Array
@@ -53,48 +54,6 @@ class SpectrumTable:
             scale *= 2 * np.pi / np.maximum(self.ell * (self.ell + 1), 2)
         every = np.arange(int(self.ell[-1]) + 1)
         return {name: np.interp(every, self.ell, scale * own) for name, own in self.columns.items()}
-
-
-def _fields(line: str) -> list[str]:
-    """Split a line at semicolons, tabs, commas or spaces: the first of them that it has."""
-    mark = next((mark for mark in ";\t," if mark in line), None)
-    fields = [field.strip().strip("\"'").strip() for field in line.split(mark)]
-    if mark == "\t":  # Tabs also serve to align columns.
-        fields = [part for field in fields for part in field.split()]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
-
-
-def _number(field: str) -> float | None:
-    text = field.replace("\N{MINUS SIGN}", "-").replace(",", ".")
-    try:
-        return float(re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text))
-    except ValueError:
-        return None
-
-
-def _parse(text: str, label: str) -> tuple[list[str], Array]:
-    """Return the lines above the numbers, and the numbers."""
-    heading: list[str] = []
-    rows: list[list[float]] = []
-    for count, line in enumerate(text.splitlines(), 1):
-        fields = _fields(re.split(r"(?:^|\s)#", line)[0])
-        numbers = [number for number in map(_number, fields) if number is not None]
-        if not rows and (not fields or _number(fields[0]) is None):
-            heading += [line.strip().lstrip("#")] if line.strip(" \t,;#") else []
-        elif fields:
-            ragged = bool(rows) and len(fields) != len(rows[0])
-            grouped = any(re.fullmatch(r"[1-9]\d{0,2},\d{3}", field) for field in fields)
-            if ragged or grouped or len(numbers) != len(fields) or not np.isfinite(numbers).all():
-                raise EbleakError(
-                    f"line {count} of {label} is {line.strip()[:60]!r}. Give every row the same "
-                    "number of finite numbers, with a point for decimals and no thousands mark."
-                )
-            rows.append(numbers)
-    if len(rows) < 2 or len(rows[0]) < 2:
-        raise EbleakError(f"{label} holds no table. Give rows of a multipole and then C_l in uK^2.")
-    return heading, np.array(rows)
 
 
 def _healpy_table(path: Path, what: str) -> tuple[list[str], list[str], Array]:
@@ -172,7 +131,9 @@ def read_table(
         heading, own, rows = _healpy_table(path, what)
         names = names or own
     else:
-        heading, rows = _parse(read_text(path, what), label)
+        heading, rows = parse_columns(read_text(path, what), label)
+    if min(rows.shape) < 2:
+        raise EbleakError(f"{label} holds no table. Give rows of a multipole and then C_l in uK^2.")
     width = rows.shape[1]
     unnamed = {len(layout.split()): layout.split() for layout in layouts}
     names = names or _named_in(heading, width, label) or unnamed.get(width)

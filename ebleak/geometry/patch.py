@@ -1,30 +1,35 @@
 """The observed pixels and the layout of their vectors.
 
-A *map* is a vector with Q and U of each observed pixel side by side, in RING order, in uK_CMB
-and the COSMO convention. A *block* of maps has shape (maps, patch.size). Viewed as complex
+A *map* is a vector with Q and U of each observed pixel side by side, in the order of their grid, in
+uK_CMB and the COSMO convention. A *block* of maps has shape (maps, patch.size). Viewed as complex
 numbers, a map is Q + iU.
 """
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.table import grid_of
 
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """Sorted RING pixel numbers at one Nside."""
+    """Sorted pixel numbers of one grid. Whole maps may be on any part of that grid's `whole`."""
 
-    nside: int
+    grid: Grid
     pixels: Array
 
     @classmethod
-    def full_sky(cls, nside: int) -> "Patch":
+    def of(cls, weights: Array) -> "Patch":
+        """Return the pixels in which one whole map is not zero."""
+        return cls(grid_of(weights), np.flatnonzero(weights))
+
+    @classmethod
+    def everywhere(cls, grid: Grid) -> "Patch":
         """Return the patch of all pixels."""
-        return cls(nside, np.arange(12 * nside**2))
+        return cls(grid, np.arange(grid.npix))
 
     @property
     def size(self) -> int:
@@ -33,49 +38,72 @@ class Patch:
 
     @property
     def lmax(self) -> int:
-        """The band limit of every transform, 3 Nside - 1."""
-        return 3 * self.nside - 1
+        """The band limit of every transform."""
+        return self.grid.lmax
 
-    @property
+    @cached_property
     def pixel_area(self) -> float:
-        """The solid angle of a pixel."""
-        return np.pi / (3 * self.nside**2)
+        """The mean solid angle of a pixel."""
+        return float(np.mean(self.grid.areas(self.pixels)))
+
+    @cached_property
+    def relative_areas(self) -> Array | float:
+        """Each pixel's solid angle over that mean."""
+        return self.grid.areas(self.pixels) / self.pixel_area
 
     @property
     def fsky(self) -> float:
         """The observed share of the sky."""
-        return self.pixels.size / (12 * self.nside**2)
+        return self.pixels.size * self.pixel_area / (4 * np.pi)
+
+    def share_of(self, sky: Array) -> float:
+        """Return the mean over the sphere of a whole map that is zero outside the patch."""
+        return self.fsky * float(np.mean(self.cut_scalar(sky) * self.relative_areas))
+
+    def typical(self, hits: Array) -> float:
+        """Return the hit-weighted mean of the hits in one `pixel_area`."""
+        return float(np.average(hits / self.relative_areas, weights=hits))
 
     def positions(self) -> Array:
-        """Return each sky pixel's place in `pixels`, or -1 if it has none."""
-        places = np.full(12 * self.nside**2, -1, np.int32)
+        """Return each of the grid's pixels' place in `pixels`, or -1 if it has none."""
+        places = np.full(self.grid.npix, -1, np.int32)
         places[self.pixels] = np.arange(self.pixels.size)
         return places
 
+    def cut_scalar(self, sky: Array) -> Array:
+        """Turn whole maps into one value per observed pixel, with zero where they end."""
+        grid = grid_of(sky, expected=self.grid)
+        numbers = grid.numbers_of(self.grid, self.pixels)
+        values = grid.flat(sky)[..., numbers]
+        values[..., numbers < 0] = 0
+        return values
+
     def cut(self, sky: Array) -> Array:
-        """Turn full-sky Q and U, shape (..., 2, npix), into maps of shape (..., size)."""
-        values = np.swapaxes(sky[..., self.pixels], -1, -2)
-        return np.ascontiguousarray(values, dtype=float).reshape(*sky.shape[:-2], self.size)
+        """Turn whole maps of Q and U, shape (..., 2, *grid.shape), into maps, (..., size)."""
+        values = np.swapaxes(self.cut_scalar(sky), -1, -2)
+        return np.ascontiguousarray(values, dtype=float).reshape(*values.shape[:-2], self.size)
 
     def take(self, maps: Array, source: "Patch") -> Array:
         """Turn a block of another patch's maps into this one's, with zero where it has no pixel."""
-        _, ours, theirs = np.intersect1d(
-            self.pixels, source.pixels, assume_unique=True, return_indices=True
-        )
+        numbers = self.grid.numbers_of(source.grid, source.pixels)
+        places = self.pixels.searchsorted(numbers).clip(max=self.pixels.size - 1)
+        shared = self.pixels[places] == numbers
         result = np.zeros((len(maps), self.pixels.size), complex)
-        result[:, ours] = as_complex(maps)[:, theirs]
+        result[:, places[shared]] = as_complex(maps)[:, shared]
         return as_real(result)
 
-    def expand(self, maps: Array, fill: float = 0.0) -> Array:
-        """Turn maps of shape (..., size) into full-sky Q and U, shape (..., 2, npix)."""
+    def expand(self, maps: Array, grid: Grid | None = None) -> Array:
+        """Turn maps of shape (..., size) into whole maps of Q and U, on its grid or this one."""
         pairs = maps.reshape(*maps.shape[:-1], -1, 2)
-        return self.expand_scalar(np.swapaxes(pairs, -1, -2), fill)
+        return self.expand_scalar(np.swapaxes(pairs, -1, -2), grid)
 
-    def expand_scalar(self, values: Array, fill: float = 0.0) -> Array:
-        """Turn one value per observed pixel, on the last axis, into full-sky arrays."""
-        sky = np.full((*values.shape[:-1], 12 * self.nside**2), fill, dtype=float)
-        sky[..., self.pixels] = values
-        return sky
+    def expand_scalar(self, values: Array, grid: Grid | None = None) -> Array:
+        """Turn one value per observed pixel, on the last axis, into whole maps."""
+        grid = grid or self.grid
+        numbers = grid.numbers_of(self.grid, self.pixels)
+        sky = np.zeros((*values.shape[:-1], grid.npix))
+        sky[..., numbers[numbers >= 0]] = values[..., numbers >= 0]
+        return grid.unflat(sky)
 
 
 def as_complex(maps: Array) -> Array:

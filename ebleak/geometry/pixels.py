@@ -1,12 +1,9 @@
-"""The HEALPix pixels of many directions, and the cells that hold neighbouring pixels together."""
+"""The HEALPix pixels of many directions."""
 
-from functools import lru_cache
-
-import healpy as hp
 import numba
 import numpy as np
 
-from ebleak.geometry.patch import Array
+from ebleak.geometry.grid import Array
 
 # atan(t) / t in powers of t^2, highest first. It is exact to rounding up to t = tan(pi / 8).
 _SERIES = np.array([(-1) ** k / (2 * k + 1) for k in reversed(range(20))])
@@ -56,9 +53,3 @@ def ring_pixels(nside: int, x: Array, y: Array, z: Array) -> Array:
 
         pixels[i] = np.int32(belt if abs(z[i]) <= 2 / 3 else first + place)
     return pixels
-
-
-@lru_cache(maxsize=1)
-def nested_numbers(nside: int) -> Array:
-    """Return each RING pixel's NESTED number. Any 16 of those in turn fill a square on the sky."""
-    return hp.ring2nest(nside, np.arange(12 * nside**2)).astype(np.int32)

@@ -1,12 +1,11 @@
-"""Checks of the full-sky arrays that callers pass in."""
+"""Checks of the whole maps that callers pass in."""
 
-import healpy as hp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ebleak.errors import EbleakError
-from ebleak.geometry.patch import Array
-from ebleak.limits import check_nside
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.table import check_same_pixels, grid_of
 
 # No sky is this bright in any unit. UNSEEN is, also in float32 and after a change of units.
 BLANK_ABOVE = 1e20
@@ -17,50 +16,48 @@ def is_blank(values: Array) -> Array:
     return ~((values > -BLANK_ABOVE) & (values < BLANK_ABOVE))
 
 
-def nside_of(values: Array) -> int:
-    """Return the Nside of full-sky arrays."""
-    return int(hp.npix2nside(values.shape[-1]))
+def _whole(values: ArrayLike, what: str, grid: Grid | None, like: str) -> tuple[Array, Grid]:
+    own = grid_of(values, what, expected=grid)
+    if grid:
+        check_same_pixels(own, what, grid, like)
+    return np.asarray(np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)), own
 
 
-def _full_sky(values: ArrayLike, what: str, nside: int | None, like: str) -> Array:
-    array = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
-    if not array.ndim or not array.size or not hp.isnpixok(array.shape[-1]):
-        raise EbleakError(f"{what} has the shape {array.shape}. Give full-sky HEALPix arrays.")
-    check_nside(nside_of(array), what)
-    if nside not in (None, nside_of(array)):
-        raise EbleakError(
-            f"{what} has Nside {nside_of(array)}, but {like} has Nside {nside}. Make both at one "
-            "Nside."
-        )
-    return array
+def as_stokes(values: ArrayLike, what: str, *, grid: Grid | None = None, like: str = "") -> Array:
+    """Return Q, U or I, Q, U with zero for blanks. It may share the caller's own memory.
 
-
-def as_stokes(values: ArrayLike, what: str, *, nside: int | None = None, like: str = "") -> Array:
-    """Return Q, U or I, Q, U with zero for blanks. It may be the caller's own array.
-
-    If `nside` is given, it is that of `like`, and the map must have it too.
+    If a `grid` is given, it is that of `like`. The map must have its pixels, and is cut or padded
+    to its box.
     """
-    array = _full_sky(values, what, nside, like)
-    if array.shape[:-1] not in ((2,), (3,)):
+    array, own = _whole(values, what, grid, like)
+    if array.shape[: -len(own.shape)] not in ((2,), (3,)):
         raise EbleakError(f"{what} has the shape {array.shape}. Give rows of Q, U or of I, Q, U.")
     blank = is_blank(array)
     blank[-2:] = blank[-2:].any(axis=0)
-    return np.where(blank, 0.0, array) if blank.any() else array
+    return (grid or own).take(np.where(blank, 0.0, array) if blank.any() else array, own)
 
 
-def as_qu(values: ArrayLike, what: str, *, nside: int | None = None, like: str = "") -> Array:
+def as_qu(values: ArrayLike, what: str, *, grid: Grid | None = None, like: str = "") -> Array:
     """Return Q and U of `as_stokes`."""
-    return as_stokes(values, what, nside=nside, like=like)[-2:]
+    return as_stokes(values, what, grid=grid, like=like)[-2:]
 
 
-def as_weights(values: ArrayLike, what: str, *, nside: int | None = None, like: str = "") -> Array:
-    """Return a copy of a mask, shape (npix,), with zero for blanks."""
-    array = _full_sky(values, what, nside, like)
+def as_weights(values: ArrayLike, what: str, *, grid: Grid | None = None, like: str = "") -> Array:
+    """Return a copy of a mask, as one whole map, with zero for blanks."""
+    array, own = _whole(values, what, grid, like)
     weights = np.where(is_blank(array), 0.0, array)
     # Smoothing a mask leaves ripples about zero.
-    if weights.ndim != 1 or weights.max() <= 0 or weights.min() < -1e-3 * weights.max():
+    if weights.shape != own.shape or weights.max() <= 0 or weights.min() < -1e-3 * weights.max():
         raise EbleakError(
             f"{what} is empty, has negative values or has several rows. Give one map of weights "
             "from 0 to 1."
         )
-    return np.maximum(weights, 0, out=weights)
+    weights = (grid or own).take(np.maximum(weights, 0, out=weights), own)
+    if not weights.any():
+        raise EbleakError(f"{what} has no pixel in common with {like}. Check their frames.")
+    return weights
+
+
+def is_binary(weights: Array) -> bool:
+    """Say whether a mask only keeps pixels or drops them."""
+    return bool(np.all((weights == 0) | (weights == weights.max())))

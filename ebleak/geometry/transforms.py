@@ -1,7 +1,7 @@
 """Spherical harmonic transforms over only the rings that cross a patch.
 
 Coefficients are in healpy's order, up to one lmax. Analysis is the plain quadrature sum,
-which equals healpy's and NaMaster's with no iterations.
+which equals healpy's, pixell's and NaMaster's with no iterations.
 """
 
 from functools import cache
@@ -9,6 +9,7 @@ from functools import cache
 import ducc0
 import numpy as np
 
+from ebleak.geometry.grid import Rings
 from ebleak.geometry.patch import Array, Patch, as_complex, quarter_turn
 
 _MODES = {1: "GRAD_ONLY", 2: "STANDARD"}
@@ -21,25 +22,26 @@ def multipoles(lmax: int) -> Array:
 
 
 class Transforms:
-    """Transforms between the maps of one patch and coefficients up to its lmax, or this one."""
+    """Transforms between the maps of one patch and coefficients up to its lmax, or this one.
 
-    def __init__(self, patch: Patch, lmax: int | None = None) -> None:
-        rings = ducc0.healpix.Healpix_Base(patch.nside, "RING").sht_info()
-        first = rings["ringstart"].astype(np.int64)
-        ring = np.searchsorted(first, patch.pixels, side="right") - 1
+    Without `quadrature` every pixel has the patch's mean area, which makes analysis the transpose
+    of synthesis times that area.
+    """
+
+    def __init__(self, patch: Patch, lmax: int | None = None, *, quadrature: bool = True) -> None:
+        every, (ring, place) = patch.grid.rings, patch.grid.ring_places(patch.pixels)
         used, position = np.unique(ring, return_inverse=True)
-        ends = np.cumsum(rings["nphi"][used].astype(np.int64))
-        starts = np.concatenate([[0], ends[:-1]])
+        rings = Rings(every.theta[used], every.nphi[used], every.phi0[used])
         self.patch = patch
-        self._index = starts[position] + patch.pixels - first[ring]
-        self._length = int(ends[-1])
+        self._index = rings.starts[position] + place
+        self._length = int(rings.nphi.sum())
         self._area = patch.pixel_area
-        self._geometry = {
-            **{key: rings[key][used] for key in ("theta", "nphi", "phi0")},
-            "ringstart": starts.astype(np.uint64),
-            "lmax": lmax or patch.lmax,
-            "nthreads": 0,
-        }
+        self._weights = patch.relative_areas if quadrature else 1.0
+        self._geometry = {**rings.options(), "lmax": lmax or patch.lmax}
+
+    def weighted(self, field: Array) -> Array:
+        """Return a field times the weight that analysis gives each pixel, over the mean area."""
+        return field * self._weights if np.ndim(self._weights) else field
 
     def spin_field(self, alms: Array, spin: int) -> Array:
         """Return the complex field, per pixel, of rows of gradient modes and perhaps curl modes."""
@@ -49,7 +51,7 @@ class Transforms:
 
     def spin_modes(self, field: Array, spin: int, rows: int) -> Array:
         """Return the gradient coefficients of a complex field, and in a second row the curl's."""
-        rings = np.zeros((2, self._length))
+        rings, field = np.zeros((2, self._length)), self.weighted(field)
         rings[0, self._index], rings[1, self._index] = field.real, field.imag
         alms = ducc0.sht.adjoint_synthesis(
             map=rings, spin=spin, mode=_MODES[rows], **self._geometry
@@ -72,7 +74,7 @@ class Transforms:
     def scalar_modes(self, field: Array) -> Array:
         """Return the coefficients of a real scalar field that is zero outside the patch."""
         rings = np.zeros((1, self._length))
-        rings[0, self._index] = field
+        rings[0, self._index] = self.weighted(field)
         return self._area * ducc0.sht.adjoint_synthesis(map=rings, spin=0, **self._geometry)[0]
 
     def e_map(self, alm: Array) -> Array:

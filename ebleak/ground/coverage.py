@@ -4,6 +4,7 @@ import numba
 import numpy as np
 
 from ebleak.errors import EbleakError
+from ebleak.geometry.grid import Grid
 from ebleak.geometry.patch import Array, Patch
 from ebleak.parallel.blocks import Comm, total
 
@@ -28,15 +29,15 @@ def _add_hits(pixels: Array, good: Array, streams: int, hits: Array) -> None:
 
 
 class Coverage:
-    """One rank's sums over the full sky, in RING order.
+    """One rank's sums over all pixels of a grid.
 
     `paired` promises two streams of unit weight, which see Q and U alike. B is then the hits over
     2, and `weight` is not summed.
     """
 
-    def __init__(self, nside: int, *, stokes: int, paired: bool = False) -> None:
-        self.nside, self.stokes, self.paired = nside, stokes, paired
-        self.hits = np.zeros(12 * nside**2, np.int64)
+    def __init__(self, grid: Grid, *, stokes: int, paired: bool = False) -> None:
+        self.grid, self.stokes, self.paired = grid, stokes, paired
+        self.hits = np.zeros(grid.npix, np.int64)
         self.weight = np.zeros((self.hits.size, *((0, 0) if paired else (stokes, stokes))))
 
     def add(self, pixels: Array, weights: Array, good: Array, scale: float) -> None:
@@ -61,7 +62,7 @@ class Coverage:
                 "no sample survives the flags and filters. Lengthen the scans, raise the sample "
                 "rate or lower the polynomial order."
             )
-        patch = patch or Patch(self.nside, pixels)
+        patch = patch or Patch(self.grid, pixels)
         inside = np.isin(pixels, patch.pixels)
         places, own_hits = patch.pixels.searchsorted(pixels[inside]), own_hits[inside]
         own_weight = own_weight[inside]

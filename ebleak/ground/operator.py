@@ -19,6 +19,7 @@ import numba
 import numpy as np
 import scipy.sparse
 
+from ebleak.geometry.grid import Grid
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.common_mode import CommonMode
 from ebleak.ground.coverage import Coverage, inverted
@@ -49,7 +50,7 @@ class DetectorScan:
     Attributes
     ----------
     pixels
-        The RING pixel of each sample. Those of flagged samples are never read.
+        The pixel of each sample. Those of flagged samples are never read.
     weights
         The Stokes weights, shape (streams, samples, Stokes parameters).
     basis
@@ -140,9 +141,9 @@ class FactoredOperator:
     """
 
     def __init__(
-        self, scans: Iterable[DetectorScan], nside: int, comm: Comm, *, patch: Patch | None = None
+        self, scans: Iterable[DetectorScan], grid: Grid, comm: Comm, *, patch: Patch | None = None
     ) -> None:
-        coverage = Coverage(nside, stokes=2)
+        coverage = Coverage(grid, stokes=2)
         self._blocks: list[Block] = []
         self._removals: list[Removal] = []
         groups: dict[int, list[DetectorScan]] = {}

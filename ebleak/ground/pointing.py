@@ -7,8 +7,7 @@ detector of a scan turns the same quaternions, and no angle is ever formed.
 import numba
 import numpy as np
 
-from ebleak.geometry.patch import Array
-from ebleak.geometry.pixels import ring_pixels
+from ebleak.geometry.grid import Array, Grid
 
 
 @numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
@@ -27,12 +26,12 @@ def _turn(boresight: Array, detector: Array, sight: Array, weights: Array) -> No
         weights[0, i], weights[1, i], weights[2, i], weights[3, i] = cosine, sine, -sine, cosine
 
 
-def point(boresight: Array, detector: Array, nside: int) -> tuple[Array, Array]:
-    """Return a focal-plane pixel's RING pixels, and the Stokes weights of its two streams.
+def point(boresight: Array, detector: Array, grid: Grid) -> tuple[Array, Array]:
+    """Return a focal-plane pixel's pixels on the sky, and the Stokes weights of its two streams.
 
     `boresight` holds TOAST's quaternions as four rows, and `detector` is that of the Q stream. The
     weights have the shape (streams, samples, Stokes parameters).
     """
     sight, weights = np.empty((3, boresight.shape[1])), np.empty((4, boresight.shape[1]))
     _turn(boresight, detector, sight, weights)
-    return ring_pixels(nside, *sight), weights.reshape(2, 2, -1).transpose(0, 2, 1)
+    return grid.pixels_at(*sight), weights.reshape(2, 2, -1).transpose(0, 2, 1)

@@ -8,7 +8,6 @@ import scipy.sparse
 
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array, Patch
-from ebleak.geometry.pixels import nested_numbers
 from ebleak.ground.coverage import inverted
 from ebleak.ground.sums import Sums
 from ebleak.parallel.blocks import Comm, gather
@@ -26,9 +25,9 @@ class MatrixRows:
     Attributes
     ----------
     patch, hits, solved
-        The pixels, in RING order as ever, their hits, and whether R writes them.
+        The pixels, in the grid's order as ever, their hits, and whether R writes them.
     order
-        The place in the patch of each of the matrix's pixels, which are in NESTED order.
+        The place in the patch of each of the matrix's pixels, which go cell by cell.
     paired
         If so, there are only the columns of Q. Those of U are the same, turned by 45 degrees.
     """
@@ -148,7 +147,7 @@ def matrix_rows(sums: Sums, *, patch: Patch | None = None) -> MatrixRows:
     """
     comm, layout = sums.comm, sums.layout
     patch, hits, weight = sums.coverage.summed(comm, patch)
-    inverse, nested = inverted(weight, layout.rcond), nested_numbers(layout.nside)[patch.pixels]
+    inverse, nested = inverted(weight, layout.rcond), layout.grid.cell_numbers()[patch.pixels]
     if not inverse.any():
         raise EbleakError(
             "no pixel is seen at enough angles to solve for its Stokes parameters. Add detectors "

@@ -14,6 +14,7 @@ import numpy as np
 from ebleak.config.schema import Filters, Instrument, Subset
 from ebleak.errors import EbleakError
 from ebleak.formats.parts import Layout
+from ebleak.geometry.grid import Grid
 from ebleak.geometry.patch import Array
 from ebleak.ground.filters.basis import FilterBasis
 from ebleak.ground.filters.chain import Chain, Filter, Step, Track
@@ -161,7 +162,7 @@ class Season:
     schedule: GroundSchedule
     instrument: Instrument
     filters: Filters
-    nside: int
+    grid: Grid
     repeated: bool = False
     _kept: dict[int, tuple[Array, Track, Filter | None]] = field(default_factory=dict)
 
@@ -193,16 +194,16 @@ class Season:
             boresight, track, shared = self._scan(number)
             own = shared or Chain.of(self._steps, track, pixel)
             group = number if self.filters.common_mode else None
-            yield DetectorScan(*point(boresight, detectors[pixel], self.nside), own, group=group)
+            yield DetectorScan(*point(boresight, detectors[pixel], self.grid), own, group=group)
 
     def with_filters(self, filters: Filters) -> "Season":
         """Return the same scans under other filters."""
-        return Season(self.schedule, self.instrument, filters, self.nside)
+        return Season(self.schedule, self.instrument, filters, self.grid)
 
     @property
     def layout(self) -> Layout:
         """That of its observation matrix."""
-        return Layout(self.nside, paired=True, symmetric=is_one_projection(self.filters))
+        return Layout(self.grid, paired=True, symmetric=is_one_projection(self.filters))
 
     def work(self, subset: Subset) -> Work:
         """Return the detector-scans of a subset in pieces, named alike in any schedule."""

@@ -7,13 +7,16 @@ from pathlib import Path
 from typing import TypeAlias
 
 import astropy.units as u
+import dateutil.parser
 
 from ebleak.config.schema import Config
 from ebleak.errors import EbleakError
 from ebleak.ground.toolkit import toast
-from ebleak.text import read_text
+from ebleak.text import plain, read_text
+from ebleak.warning import warn
 
 GroundSchedule: TypeAlias = toast.schedule.GroundSchedule
+_DATE = r"\d{4}-\d\d-\d\d"
 
 
 def _run_scheduler(config: Config) -> str:
@@ -55,34 +58,83 @@ def _read(text: str) -> GroundSchedule | None:
     return schedule
 
 
-def _read_columns(text: str, source: str) -> GroundSchedule | None:
-    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
-    lines = [(n, line) for n, line in lines if line and line[0] != "#" and "SPECIAL" not in line]
-    schedule = _read("".join(f"{line}\n" for _, line in lines))
-    if not lines:
-        return GroundSchedule()
-    if _read(lines[0][1]) is None:
-        raise EbleakError(
-            f"line {lines[0][0]} of {source} should give the site: its name, the telescope's, the "
-            "latitude, the longitude and the altitude."
-        )
-    for number, line in lines[1:]:
-        # TOAST would guess at the order of day and month, so only ISO dates pass.
-        dated = len(re.findall(r"\b\d{4}-\d\d-\d\d\b", line)) >= 2
-        if not dated or (schedule is None and _read(f"{lines[0][1]}\n{line}") is None):
+def _fields(line: str) -> list[str]:
+    """Split a line at bars, or else at spaces, with each time as one field."""
+    if "|" in line:
+        return [field.strip() for field in line.strip("|").split("|")]
+    return re.sub(rf"({_DATE})\s+(?=\d\d?:)", r"\1T", line).split()
+
+
+def _site(fields: list[str]) -> GroundSchedule:
+    """The first versions of TOAST name no telescope."""
+    if len(fields) not in (4, 5):
+        raise ValueError("no site")
+    latitude, longitude, altitude = map(float, fields[-3:])
+    place = (latitude * u.deg, longitude * u.deg, altitude * u.m)
+    return GroundSchedule([], fields[0], fields[-4], *place)
+
+
+def _scan(fields: list[str]) -> toast.schedule.GroundScan:
+    """Return the entry of a line in the concise layout, or in any of the verbose ones."""
+    # Any other form of date would leave the order of day and month to a guess.
+    if len(fields) < 9 or not all(re.match(_DATE, text) for text in fields[:2]):
+        raise ValueError("no scan")
+    start, stop = map(dateutil.parser.parse, fields[:2])
+    # A verbose line has two MJDs next, and R or S after the elevation. The oldest has no rotation.
+    if len(fields) == 9:
+        own = fields[2:]
+    elif len(fields) in (21, 22) and fields[9] in ("R", "S"):
+        own = fields[4:9] + fields[19:21]
+    elif len(fields) in (19, 20) and fields[8] in ("R", "S"):
+        own = ["0", *fields[4:8], *fields[18:]]
+    else:
+        raise ValueError("no scan")
+    rotation, name, *rest = own
+    angles = [float(text) * u.deg for text in (rotation, *rest[:3])]
+    return toast.schedule.GroundScan(name, start, stop, *angles, *rest[3:])
+
+
+def _read_columns(text: str, source: str) -> GroundSchedule:
+    schedule = None
+    for number, line in enumerate(map(str.strip, plain(text).split("\n")), 1):
+        if not line or line.startswith("#") or "SPECIAL" in line:
+            continue
+        try:
+            if schedule is None:
+                schedule = _site(_fields(line))
+            else:
+                schedule.scans.append(_scan(_fields(line)))
+        except (ValueError, OverflowError):
+            if schedule is None:
+                raise EbleakError(
+                    f"line {number} of {source} should give the site: its name, the telescope's, "
+                    "the latitude, the longitude and the altitude."
+                ) from None
             raise EbleakError(
                 f"line {number} of {source} is not a scan. Give the start and stop as "
                 "YYYY-MM-DD HH:MM:SS, then rotation, patch, lowest and highest azimuth, "
                 "elevation, pass and sub-pass, as toast_ground_schedule does."
-            )
+            ) from None
+    return schedule or GroundSchedule()
+
+
+def _entries(text: str, source: str) -> GroundSchedule:
+    """Return a schedule with all its entries, scans or not."""
+    schedule = _read(text) if text.startswith("# %ECSV") else _read_columns(text, source)
+    if schedule is None:
+        raise EbleakError(f"{source} is in no format of TOAST's. Use toast_ground_schedule.")
     return schedule
+
+
+def _is_scan(entry: toast.schedule.GroundScan) -> bool:
+    """Cooler cycles and stares stay at one azimuth. TOAST calls other events SPECIAL."""
+    return bool(entry.az_min != entry.az_max) and "SPECIAL" not in entry.name
 
 
 def parse_schedule(text: str, source: str) -> GroundSchedule:
     """Return the schedule in a text of any of TOAST's formats. `source` names it in errors."""
-    schedule = _read(text) if text.startswith("# %ECSV") else _read_columns(text, source)
-    if schedule is None:
-        raise EbleakError(f"{source} is in no format of TOAST's. Use toast_ground_schedule.")
+    schedule = _entries(text, source)
+    schedule.scans = list(filter(_is_scan, schedule.scans))
     if not schedule.scans:
         raise EbleakError(f"{source} holds no scans. Make one with toast_ground_schedule.")
     for name, unit in (("site_lat", u.deg), ("site_lon", u.deg), ("site_alt", u.m)):
@@ -94,7 +146,8 @@ def parse_schedule(text: str, source: str) -> GroundSchedule:
             setattr(scan, name, u.Quantity(getattr(scan, name), u.deg))
         for name in ("start", "stop"):
             time = getattr(scan, name)
-            setattr(scan, name, time.replace(tzinfo=time.tzinfo or datetime.UTC))
+            time = time.replace(tzinfo=time.tzinfo or datetime.UTC)
+            setattr(scan, name, time.astimezone(datetime.UTC))
         throw = (scan.az_max - scan.az_min).value % 360
         sound = 0 < scan.el.value < 90 and throw > 0 and abs(scan.boresight_angle.value) <= 360
         if not (sound and scan.stop > scan.start):
@@ -109,7 +162,13 @@ def schedule_text(config: Config) -> str:
     """Return the text of the study's schedule, checked."""
     if config.schedule.file:
         text = read_text(Path(config.schedule.file), "schedule")
-        parse_schedule(text, f"the schedule {config.schedule.file}")
+        source = f"the schedule {config.schedule.file}"
+        parse_schedule(text, source)
+        if others := [entry.name for entry in _entries(text, source).scans if not _is_scan(entry)]:
+            warn(
+                f"{len(others)} entries of {source}, such as {others[0]!r}, sweep no azimuth. They "
+                "are left out."
+            )
         return text
     text = _run_scheduler(config)
     planned = _read(text)

@@ -13,7 +13,6 @@ import numpy as np
 
 from ebleak.formats.parts import Layout
 from ebleak.geometry.patch import Array
-from ebleak.geometry.pixels import nested_numbers
 from ebleak.ground.coverage import Coverage
 from ebleak.ground.filters.basis import FilterBasis, MaskedFit, Packed
 from ebleak.ground.operator import DetectorScan
@@ -31,7 +30,7 @@ SEGMENT_KEY = 2**32
 
 @numba.njit(cache=True)
 def _runs(pixels: Array, good: Array, nested: Array) -> tuple[Array, Array]:
-    """Cut the samples into runs that share a pixel. Return the edges, and the NESTED pixels.
+    """Cut the samples into runs that share a pixel. Return the edges, and the `nested` numbers.
 
     A run of flagged samples has the pixel -1.
     """
@@ -105,14 +104,14 @@ class Sums:
     """Those sums, for a matrix of this `layout`. Every method is collective."""
 
     def __init__(self, layout: Layout, comm: Comm) -> None:
-        self.layout, self.comm, nside = layout, comm, layout.nside
-        self._what = f"the observation matrix at Nside {nside}"
-        on_every_rank(lambda: require_memory(12 * nside**2 * 40, self._what, "Lower Nside"), comm)
-        self.cells = -(-12 * nside**2 // CELL)
-        self._places = np.zeros(12 * nside**2, np.int32)
+        self.layout, self.comm, grid = layout, comm, layout.grid
+        self._what = f"the observation matrix with {grid}"
+        on_every_rank(lambda: require_memory(40 * grid.npix, self._what, "Lower Nside"), comm)
+        self.cells = int(grid.cell_numbers().max()) // CELL + 1
+        self._places = np.zeros(self.cells * CELL, np.int32)
         # Of a paired scan, Q's weights in the two streams say all.
         self._kept = 1 if layout.paired else layout.stokes
-        self.coverage = Coverage(nside, stokes=layout.stokes, paired=layout.paired)
+        self.coverage = Coverage(grid, stokes=layout.stokes, paired=layout.paired)
         self.tiles = Tiles(
             self.cells, comm, stokes=layout.stokes, paired=layout.paired, symmetric=layout.symmetric
         )
@@ -125,7 +124,7 @@ class Sums:
     def _factors(self, scan: DetectorScan, basis: FilterBasis) -> Factors:
         """Return T^T W^(1/2) P for the templates T of a basis."""
         kept, (depths, strips, _) = self._kept, basis.packed
-        runs = _runs(scan.pixels, basis.good, nested_numbers(self.layout.nside))
+        runs = _runs(scan.pixels, basis.good, self.layout.grid.cell_numbers())
         segments, pixels = np.divmod(np.sort(_crossed(runs, strips, self._places)), SEGMENT_KEY)
         depths, counts = len(scan.weights) * depths, np.bincount(segments, minlength=depths.size)
         own = Factors(kept, depths, counts, pixels, np.zeros(kept * depths @ counts))
@@ -140,7 +139,7 @@ class Sums:
         removal = Removal(scan.pixels, scan.weights, scan.basis, scan.weight)
         size = 40 * (self.layout.stokes * removal.pixels.size) ** 2
         require_memory(size, "one scan's term of a chain's matrix", "Lower Nside")
-        pixels = nested_numbers(self.layout.nside)[removal.pixels]
+        pixels = self.layout.grid.cell_numbers()[removal.pixels]
         return as_tiles(pixels, removal.matrix(self._kept))
 
     def _next_terms(self, scans: Iterator[DetectorScan]) -> tuple[Factors, Factors, list[Piece]]:

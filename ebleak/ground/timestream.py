@@ -3,10 +3,10 @@
 import tempfile
 
 import astropy.units as u
-import healpy as hp
 import numpy as np
 
 from ebleak.config.schema import Filters, Instrument
+from ebleak.geometry.healpix import nside_of
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.scan import filter_orders, simulate_scan
 from ebleak.ground.schedule import GroundSchedule
@@ -54,7 +54,7 @@ class TimestreamPipeline:
 
     def __init__(self, data: toast.Data, patch: Patch, filters: Filters) -> None:
         self.data = data
-        self._filterbin = filterbin_operator(patch.nside, filters, tempfile.gettempdir())
+        self._filterbin = filterbin_operator(nside_of(patch.grid), filters, tempfile.gettempdir())
         self._common_mode = toast.ops.CommonModeFilter(
             focalplane_key="stream", enabled=filters.common_mode
         )
@@ -64,7 +64,7 @@ class TimestreamPipeline:
         ).apply(data)
         binning.stokes_weights.apply(data)
         layout = data[binning.pixel_dist]
-        self._place = layout.global_pixel_to_submap(hp.ring2nest(patch.nside, patch.pixels))
+        self._place = layout.global_pixel_to_submap(patch.grid.reordered(patch.pixels, "NESTED"))
         data["sky"] = toast.pixels.PixelData(layout, np.float64, n_value=2, units=u.K)
 
     def apply(self, maps: Array) -> Array:

@@ -212,9 +212,12 @@ class Optimal(Method):
         from ebleak.spectra.estimator import Estimator
 
         patch, hits = self.survey.patch, self.window
-        estimator, variance = Estimator(patch, edges), self.assumptions.variance_uk2
-        lensing = self._spectra[1] / patch.pixel_area
-        squares = [np.sum((hits / (variance + hits * level)) ** 2) for level in lensing]
+        estimator, variance = (
+            Estimator(patch, edges, quadrature=False),
+            self.assumptions.variance_uk2,
+        )
+        lensing, areas = self._spectra[1] / patch.pixel_area, patch.relative_areas
+        squares = [np.sum((hits / (variance + hits / areas * x)) ** 2 / areas) for x in lensing]
         response = np.array(squares) * patch.pixel_area / (4 * np.pi)
         tensor = np.maximum(self.survey.theory.bb_tensor, 1e-100)
         weights = estimator.average * (2 * np.arange(patch.lmax + 1) + 1) * tensor

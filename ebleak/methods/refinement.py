@@ -72,10 +72,10 @@ class EModeFilter:
         # The variance may come from a fit, whose last digits differ between jobs.
         self._variance = float(f"{variance_uk2:.8e}")
         patch, hits, ee = survey.patch, survey.hits, survey.theory.ee
-        noise = self._variance * patch.pixel_area / float(f"{np.average(hits, weights=hits):.8e}")
+        noise = self._variance * patch.pixel_area / float(f"{patch.typical(hits):.8e}")
         damping = DAMPING**2 * ee / noise
         self._spectrum, self._carried = ee / (1 + damping), damping / (1 + damping)
-        self._z, self._transforms = (hits**0.5).repeat(2), Transforms(patch)
+        self._z, self._transforms = (hits**0.5).repeat(2), Transforms(patch, quadrature=False)
 
     @cached_property
     def key(self) -> Key:

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 
-import healpy as hp
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ebleak.geometry.grid import unit_vectors
 from ebleak.geometry.patch import Array, Patch
 from ebleak.report.style import View, panels
 from ebleak.report.tables import noise_label
@@ -16,16 +16,20 @@ UK = r"$\mu$K"
 
 
 def _grid(patch: Patch) -> tuple[Array, tuple[float, float, float, float]]:
-    """Return the pixel under each point of an image of the patch, and the image's RA and Dec."""
-    ra, dec = hp.pix2ang(patch.nside, patch.pixels, lonlat=True)
-    ra = np.sort(ra)
+    """Return the place in the patch, or -1, of each point of its image, and the RA and Dec."""
+    theta, phi = patch.grid.angles(patch.pixels)
+    ra, dec = np.sort(np.degrees(phi) % 360), 90 - np.degrees(theta)
     gap = int(np.argmax(np.diff(ra, append=ra[0] + 360)))
     west, east = (ra[0], ra[-1]) if gap == ra.size - 1 else (ra[gap + 1] - 360, ra[gap])
-    margin = np.degrees(hp.nside2resol(patch.nside))
+    margin = np.degrees(patch.grid.resolution)
     west, east = west - 2 * margin, east + 2 * margin
     south, north = max(dec.min() - margin, -90), min(dec.max() + margin, 90)
-    grid = np.meshgrid(np.linspace(east, west, 700), np.linspace(south, north, 400))
-    return hp.ang2pix(patch.nside, *grid, lonlat=True), (east, west, south, north)
+    ra, dec = np.meshgrid(np.linspace(east, west, 700), np.linspace(south, north, 400))
+    pixels = patch.grid.pixels_at(
+        *unit_vectors(np.radians(90 - dec).ravel(), np.radians(ra).ravel())
+    )
+    places = np.where(pixels < 0, -1, patch.positions()[pixels])
+    return places.reshape(ra.shape), (east, west, south, north)
 
 
 def _limit(*maps: Array) -> float:
@@ -34,9 +38,9 @@ def _limit(*maps: Array) -> float:
 
 def _show(axes: Axes, patch: Patch, values: Array, title: str, unit: str, limit: float) -> None:
     """Draw one map, between -limit and limit, or from 0 up if `limit` is 0."""
-    pixels, extent = _grid(patch)
+    places, extent = _grid(patch)
     image = axes.imshow(
-        patch.expand_scalar(values, np.nan)[pixels],
+        np.append(values, np.nan)[places],
         origin="lower",
         extent=extent,
         aspect=1 / max(np.cos(np.radians(np.mean(extent[2:]))), 0.2),

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter, StrMethodFormatter
 
 from ebleak.formats.products import Product
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch
 from ebleak.methods.config import TEMPLATE, StudyConfig
 from ebleak.methods.table import METHODS, find_method
@@ -51,7 +52,7 @@ class View:
     @property
     def patch(self) -> Patch:
         """The observed pixels."""
-        return Patch(self.config.sky.nside, self.results["pixels"])
+        return Patch(Healpix(self.config.sky.nside), self.results["pixels"])
 
     @property
     def ell(self) -> Array:

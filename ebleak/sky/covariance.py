@@ -1,10 +1,10 @@
 """The pixel covariance of the E and B modes of a sky."""
 
-import healpy as hp
 import numba
 import numpy as np
 import scipy.interpolate
 
+from ebleak.geometry.grid import unit_vectors
 from ebleak.geometry.patch import Array, Patch
 
 # Spline nodes per unit of lmax. The interpolation error falls as its fourth power.
@@ -72,8 +72,8 @@ class SkyCovariance:
     """
 
     def __init__(self, patch: Patch, ee: Array, bb: Array) -> None:
-        theta, phi = hp.pix2ang(patch.nside, patch.pixels)
-        self._sight = np.ascontiguousarray(hp.ang2vec(theta, phi))
+        theta, phi = patch.grid.angles(patch.pixels)
+        self._sight = np.ascontiguousarray(unit_vectors(theta, phi).T)
         east = np.stack([-np.sin(phi), np.cos(phi), np.zeros_like(phi)], axis=1)
         self._frame = np.cross(east, self._sight) + 1j * east
 

@@ -16,7 +16,7 @@ class CovarianceRoot:
     def __init__(self, patch: Patch, *spectra: Array) -> None:
         lmax = spectra[0].size - 1
         ell = multipoles(lmax)
-        self._patch, self._transforms = patch, Transforms(patch, lmax)
+        self._patch, self._transforms = patch, Transforms(patch, lmax, quadrature=False)
         self._power = np.array(spectra)[:, ell]
         partners = np.where(np.arange(ell.size) <= lmax, 1, 2)  # Each m > 0 stands for -m too.
         self._forward = np.sqrt(self._power / partners)

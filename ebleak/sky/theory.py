@@ -6,8 +6,7 @@ from functools import cache
 import numpy as np
 
 from ebleak.errors import EbleakError
-from ebleak.geometry.harmonics import pixel_response
-from ebleak.geometry.patch import Array
+from ebleak.geometry.grid import Array, Grid
 
 ARCMIN = np.pi / (180 * 60)
 # The wavenumber at which r is the ratio of tensor to scalar power.
@@ -72,12 +71,17 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
     return np.exp(-ell * (ell + 1) * (fwhm_arcmin * ARCMIN) ** 2 / (16 * np.log(2)))
 
 
-def map_response(fwhm_arcmin: float, nside: int, lmax: int, *, pixel_window: bool) -> Array:
-    """Return a map's response to each multipole: its Gaussian beam, and if asked its pixels'."""
+def map_response(
+    fwhm_arcmin: float, grid: Grid, lmax: int, *, pixel_window: bool, window: Array | None = None
+) -> Array:
+    """Return a map's response to each multipole: its Gaussian beam, and if asked its pixels'.
+
+    Where pixels differ in shape, theirs is the mean under any `window`.
+    """
     if not 0 <= fwhm_arcmin < 180 * 60:
         raise EbleakError(f"a beam of {fwhm_arcmin:g} arcmin is impossible. Give 0 or more.")
     beam = gaussian_beam(fwhm_arcmin, lmax)
-    return beam * pixel_response(nside, lmax) if pixel_window else beam
+    return beam * grid.pixel_response(lmax, window) if pixel_window else beam
 
 
 def beam_ratio(fwhm_arcmin: float, factor: float, lmax: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ebleak.errors import EbleakError
-from ebleak.geometry.patch import Array
+from ebleak.geometry.grid import Array, Grid
 from ebleak.warning import warn
 
 # The pure estimator's power below here is huge, so it gets a bin of its own where there is room.
@@ -38,13 +38,13 @@ def usable_bins(bins: ArrayLike, lmax: int) -> Array:
     return np.maximum(kept, 2).astype(int)
 
 
-def resolved_bins(bins: ArrayLike, nside: int) -> Array:
-    """Return the `usable_bins` that end by 2 Nside. Above that, pixels mix E modes into B."""
-    kept = usable_bins(bins, 2 * nside)
-    limit = f"l = {2 * nside}, which is 2 Nside and the most that the pixels resolve"
+def resolved_bins(bins: ArrayLike, grid: Grid) -> Array:
+    """Return the `usable_bins` that a grid resolves. Above those, pixels mix E modes into B."""
+    kept = usable_bins(bins, grid.resolved)
+    limit = f"l = {grid.resolved}, which is the most that maps resolve with {grid}"
     if not kept.size:
         raise EbleakError(f"no bin lies from l = 2 to {limit}. Lower the bins, or use finer maps.")
-    if beyond := np.count_nonzero(np.asarray(bins)[:, 1] > 2 * nside):
+    if beyond := np.count_nonzero(np.asarray(bins)[:, 1] > grid.resolved):
         warn(f"{beyond} bin(s) reach beyond {limit}, and are left out.")
     return kept
 

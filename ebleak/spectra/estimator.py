@@ -1,8 +1,7 @@
 """Pseudo-C_l band powers.
 
-NaMaster computes the mode coupling. The transforms of each map are ours:
-they run over the patch's rings alone and reuse the mask's derivatives, and they equal
-`NmtField(..., n_iter=0)`. Band powers are those of the map, with its beam left in.
+The transforms of each map run over the patch's rings alone and reuse the mask's derivatives. They
+equal NaMaster's `NmtField(..., n_iter=0)`. Band powers are those of the map, with its beam left in.
 """
 
 from collections.abc import Sequence
@@ -11,12 +10,12 @@ from typing import Literal
 
 import numba
 import numpy as np
-import pymaster as nmt
 
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array, Patch, as_complex, as_real, quarter_turn
 from ebleak.geometry.transforms import Transforms, multipoles
 from ebleak.spectra.bins import band_average
+from ebleak.spectra.coupling import mode_coupling, pure_factors
 
 Kind = Literal["ks", "plain", "purified", "ee"]
 
@@ -43,17 +42,15 @@ def cross_spectra(alms: Array, lmax: int) -> Array:
 
 @cache
 def _ks_factors(lmax: int) -> tuple[Array, Array]:
-    """Return the weights, per coefficient, of the spin-1 and spin-0 terms of a pure B mode."""
-    ell = np.maximum(multipoles(lmax), 2.0)
-    present = multipoles(lmax) >= 2
-    first = (ell + 2) * (ell - 1)
-    return 2 * present / np.sqrt(first), present / np.sqrt(first * ell * (ell + 1))
+    """Return the `pure_factors` of each coefficient."""
+    return pure_factors(multipoles(lmax))
 
 
 class Estimator:
     """Band powers as a fixed mixture of *pseudo* powers, the binned powers of a map's harmonics.
 
-    This class takes the B modes of a map as it is, and does not mix them.
+    This class takes the B modes of a map as it is, and does not mix them. A map that is weighted
+    by each pixel's inverse variance has its area in it already, and needs no `quadrature`.
 
     Attributes
     ----------
@@ -71,8 +68,9 @@ class Estimator:
 
     rows = "B"
 
-    def __init__(self, patch: Patch, edges: Array) -> None:
-        self.patch, self.edges, self.transforms = patch, edges, Transforms(patch)
+    def __init__(self, patch: Patch, edges: Array, *, quadrature: bool = True) -> None:
+        self.patch, self.edges = patch, edges
+        self.transforms = Transforms(patch, quadrature=quadrature)
         self.average = self.coupling = band_average(edges, patch.lmax)
         self.unmix = np.eye(len(self.average))
 
@@ -87,7 +85,10 @@ class Estimator:
 
     def transposed(self, row: int, alm: Array) -> Array:
         """Return the transpose of one row of `harmonics`, over the pixel area, times `alm`."""
-        return self.transforms.b_map(alm)
+        return self._by_area(self.transforms.b_map(alm))
+
+    def _by_area(self, values: Array) -> Array:
+        return as_real(self.transforms.weighted(as_complex(values)))
 
     def pseudo_powers(self, maps: Sequence[Array] | Array) -> Array:
         """Return the pseudo powers of every pair of maps, shape (maps, maps, pseudo powers)."""
@@ -125,20 +126,21 @@ class Decoupled(Estimator):
         self.kind, lmax = kind, patch.lmax
         self._weights = np.ones(patch.size) if kind == "purified" else np.repeat(window, 2)
         self.rows = {"purified": "B", "ee": "BE"}.get(kind, "EB")
-        field = nmt.NmtField(patch.expand_scalar(window), None, spin=2, purify_b=kind == "ks")
+        modes = patch.grid.window_modes(patch.expand_scalar(window))
         if kind == "ks":
             ell = multipoles(lmax)
-            first = -np.sqrt(ell * (ell + 1.0)) * field.get_mask_alms()
+            first = -np.sqrt(ell * (ell + 1.0)) * modes
             second = -np.sqrt(np.maximum((ell + 2.0) * (ell - 1), 0)) * first
             self._slope = self.transforms.gradient_field(first, 1).conj()
             self._curvature = self.transforms.gradient_field(second, 2).conj()
 
-        # Only the unbinned matrix is used, so the workspace gets a single bin.
-        one_bin = nmt.NmtBin.from_edges([2], [lmax + 1])
-        whole = nmt.NmtWorkspace.from_fields(field, field, one_bin).get_coupling_matrix()
-        spectra = [{"E": 0, "B": 3}[row] for row in self.rows]  # NaMaster's order: EE EB BE BB.
-        coupling = np.block([[self.average @ whole[i::4, j::4] for j in spectra] for i in spectra])
-        binned = coupling @ np.kron(np.eye(len(spectra)), self.average > 0).T
+        power = cross_spectra(modes[None], lmax)[0, 0]
+        blocks = []
+        for row in self.rows:
+            own, other = mode_coupling(power, self.average, pure=kind == "ks" and row == "B")
+            blocks.append([own if column == row else other for column in self.rows])
+        coupling = np.block(blocks)
+        binned = coupling @ np.kron(np.eye(len(self.rows)), self.average > 0).T
         bins = len(self.average)
         if kind == "ks":  # A pure B mode holds no E, so BB is decoupled alone.
             self.unmix = np.hstack([np.zeros((bins, bins)), np.linalg.inv(binned[bins:, bins:])])
@@ -162,22 +164,22 @@ class Decoupled(Estimator):
         transforms = self.transforms
         values = self._weights * transforms.e_map(alm)
         if self.rows[row] == "E":
-            return values
+            return self._by_area(values)
         if self.kind == "ks":
             spin_1, spin_0 = _ks_factors(self.patch.lmax)
             values += as_real(self._slope.conj() * transforms.gradient_field(spin_1 * alm, 1))
             values += as_real(self._curvature.conj() * transforms.scalar_field(spin_0 * alm))
-        return quarter_turn(values)
+        return self._by_area(quarter_turn(values))
 
 
 class Estimators:
-    """Makes each `Decoupled` once, since its mode coupling takes minutes at Nside 512."""
+    """Makes each `Decoupled` once, since several methods share one."""
 
     def __init__(self) -> None:
         self._made: dict[tuple[object, ...], Decoupled] = {}
 
     def __call__(self, patch: Patch, window: Array, edges: Array, kind: Kind) -> Decoupled:
-        key = (patch.nside, patch.pixels.tobytes(), window.tobytes(), edges.tobytes(), kind)
+        key = (patch.grid, patch.pixels.tobytes(), window.tobytes(), edges.tobytes(), kind)
         if key not in self._made:
             try:
                 self._made[key] = Decoupled(patch, window, edges, kind)

@@ -42,13 +42,14 @@ def probe_responses(
     ----------
     backwards
         The transpose of filters and method: it takes a block of the estimator's maps to maps on
-        the patch of `sky`. It may be collective.
+        the patch of `sky`, whose transforms have no quadrature. It may be collective.
     bins
         The reported bins are among this many, counted from the first. Those far beyond stay zero,
         except in a row that is measured beside the one estimated.
     """
     lmax, all_bins = estimator.patch.lmax, len(estimator.average)
     modes = 2 * np.arange(lmax + 1) + 1
+    scale = (estimator.patch.pixel_area / sky.patch.pixel_area) ** 2
     result = np.zeros((len(numbers), 2, len(estimator.coupling), lmax + 1))
     for index in range(len(estimator.coupling)):
         row, own = divmod(index, all_bins)
@@ -60,5 +61,5 @@ def probe_responses(
             probe[:] = estimator.transposed(row, gaussian_alm(estimator.average[own] / modes, rng))
         for response, values in zip(result, backwards(probes), strict=True):
             alms = sky.spin_modes(values.view(complex), 2, 2)
-            response[:, index] = modes * np.einsum("iil->il", cross_spectra(alms, lmax))
+            response[:, index] = scale * modes * np.einsum("iil->il", cross_spectra(alms, lmax))
     return result

@@ -1,12 +1,11 @@
 """From a mask, or none, to the apodised window of a map."""
 
-import healpy as hp
 import numpy as np
-from scipy.spatial import KDTree
 
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array, Patch
-from ebleak.geometry.stokes import as_weights, nside_of
+from ebleak.geometry.stokes import as_weights, is_binary
+from ebleak.geometry.table import grid_of
 from ebleak.warning import warn
 
 WIDEST_DEG = 10.0
@@ -18,16 +17,13 @@ LOWEST_PEAK = 0.5
 
 def apodise(patch: Patch, scale_deg: float) -> Array:
     """Return the C2 window of a patch, one value per observed pixel."""
-    import pymaster as nmt
-
-    binary = patch.expand_scalar(np.ones(patch.pixels.size))
-    pixel_deg = np.degrees(hp.nside2resol(patch.nside))
+    pixel_deg = np.degrees(patch.grid.resolution)
     if scale_deg < pixel_deg:
         raise EbleakError(
             f"an apodisation of {scale_deg:g} degrees is less than a pixel ({pixel_deg:.2g} "
             "degrees). Use a scale of several pixels."
         )
-    window = nmt.mask_apodization(binary, scale_deg, apotype="C2")[patch.pixels]
+    window = patch.grid.taper(patch.expand_scalar(np.ones(patch.pixels.size)) > 0, scale_deg)
     if window.max() < LOWEST_PEAK:
         raise EbleakError(
             f"an apodisation of {scale_deg:g} degrees erases the mask: the window peaks at "
@@ -37,20 +33,12 @@ def apodise(patch: Patch, scale_deg: float) -> Array:
     return window
 
 
-def _rim(inside: Array) -> Array:
-    """Return the pixels outside a region that touch it."""
-    around = hp.get_all_neighbours(nside_of(inside), np.flatnonzero(inside))
-    return np.unique(around[(around >= 0) & ~inside[around]])
-
-
 def default_apodisation_deg(inside: Array) -> float:
     """Return 10 degrees, or less if under a tenth of the region lies that far from its edge."""
-    nside = nside_of(inside)
-    edge = KDTree(np.transpose(hp.pix2vec(nside, _rim(inside))))
-    pixels = np.flatnonzero(inside)
-    chords, _ = edge.query(np.transpose(hp.pix2vec(nside, pixels[:: 1 + pixels.size // 20000])))
+    grid, pixels = grid_of(inside), np.flatnonzero(inside)
+    chords = grid.depths(inside, pixels[:: 1 + pixels.size // 20000])
     depth = np.degrees(2 * np.arcsin(np.quantile(chords, 0.9) / 2))
-    return round(float(max(min(depth, WIDEST_DEG), 1.3 * np.degrees(hp.nside2resol(nside)))), 2)
+    return round(float(max(min(depth, WIDEST_DEG), 1.3 * np.degrees(grid.resolution))), 2)
 
 
 def window_and_scale(
@@ -58,14 +46,13 @@ def window_and_scale(
 ) -> tuple[Array, float]:
     """Return the window of `make_window`, and the apodisation in degrees that was applied."""
     seen = as_weights(observed, "the map's coverage") > 0
-    weights = seen.astype(float)
+    grid, weights = grid_of(seen), seen.astype(float)
     if mask is not None:
-        weights = as_weights(mask, "the mask", nside=nside_of(seen), like="the map")
+        weights = as_weights(mask, "the mask", grid=grid, like="the map")
         weights /= max(weights.max(), 1.0)
     if apodisation_deg is not None and not 0 <= apodisation_deg <= 90:
         raise EbleakError(f"--apodisation-deg is {apodisation_deg:g}. Give 0 to 90 degrees.")
-    binary = bool(np.all((weights == 0) | (weights == weights.max())))
-    tapered = binary if apodisation_deg is None else apodisation_deg > 0
+    tapered = is_binary(weights) if apodisation_deg is None else apodisation_deg > 0
     inside = seen & (weights > 0)
     if not inside.any():
         raise EbleakError(
@@ -79,22 +66,22 @@ def window_and_scale(
             )
         warn(f"the mask has {stray} pixels that the map does not observe. They are left out.")
     weights *= inside
-    if not tapered or inside.all():
+    if not tapered or (inside.all() and grid.is_whole):
         return weights, 0.0
     scale = apodisation_deg or default_apodisation_deg(inside)
-    patch = Patch(nside_of(inside), np.flatnonzero(inside))
+    patch = Patch.of(inside)
     return weights * patch.expand_scalar(apodise(patch, scale)), scale
 
 
 def make_window(
     observed: Array, mask: Array | None = None, *, apodisation_deg: float | None = None
 ) -> Array:
-    """Return the weights, shape (npix,), with which a map is purified or measured.
+    """Return the weights, as one map, with which a map is purified or measured.
 
     Parameters
     ----------
     observed
-        Not zero in the pixels that the map has, shape (npix,).
+        Not zero in the pixels that the map has.
     mask
         A mask of zeros and ones is cut to those pixels and apodised. Any other is taken to be
         apodised already. The default is every observed pixel.
@@ -103,3 +90,11 @@ def make_window(
         for a patch that is too small for that.
     """
     return window_and_scale(observed, mask, apodisation_deg)[0]
+
+
+def is_same_window(first: Array, second: Array) -> bool:
+    """Say whether two whole maps of weights are equal, on whatever box each has."""
+    one, two = Patch.of(first), Patch.of(second)
+    if one.grid.whole != two.grid.whole:
+        return False
+    return all(np.allclose(own.cut_scalar(first), own.cut_scalar(second)) for own in (one, two))

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 from ebleak.config.schema import Appendix
 from ebleak.formats.products import Product
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch, quarter_turn
 from ebleak.geometry.transforms import Transforms
 from ebleak.methods.algebra.covariance import (
@@ -117,7 +118,7 @@ def plain_pseudo_cl(survey: SimulatedSurvey, sky: SkySource, edges: Array, count
 
 def full_sky_covariances(seed: int) -> Product:
     """Return the QQ part of the analytic and Monte Carlo covariances of the unfiltered sky."""
-    patch = Patch.full_sky(FULL_SKY_NSIDE)
+    patch = Patch.everywhere(Healpix(FULL_SKY_NSIDE))
     analytic = purification_sky(patch, "E").rows(range(patch.size))
     count = round(SAMPLING[-1] * patch.size)
     draw = partial(e_skies, Transforms(patch), seed, STREAM)

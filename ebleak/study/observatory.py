@@ -11,6 +11,7 @@ import numpy as np
 
 from ebleak.config.schema import Subset
 from ebleak.formats.products import Product, as_bytes, as_text
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.assemble import AssembledOperator
 from ebleak.ground.filters.table import chain_identity
@@ -109,7 +110,11 @@ class Observatory:
         self.plan.check_memory()
         config = self._config
         return Season(
-            self._schedule, config.instrument, config.filters, config.sky.nside, repeated=True
+            self._schedule,
+            config.instrument,
+            config.filters,
+            Healpix(config.sky.nside),
+            repeated=True,
         )
 
     @cached_property
@@ -123,7 +128,11 @@ class Observatory:
 
     def _observed(self, nside: int, *, modelled: bool = False) -> Observed:
         """Return the true R on the route, or the analysis's on the true one's pixels."""
-        store, job, season = self._store, self._resources, replace(self._season, nside=nside)
+        store, job, season = (
+            self._store,
+            self._resources,
+            replace(self._season, grid=Healpix(nside)),
+        )
         label = "model" if modelled else ""
         steps = self._config.subset if modelled else Subset()
         patch = self.patch if modelled else None
@@ -138,7 +147,7 @@ class Observatory:
             )
             with store.clock.stage("operator", label):
                 factored = FactoredOperator(
-                    season.detector_scans(units), nside, store.comm, patch=patch
+                    season.detector_scans(units), season.grid, store.comm, patch=patch
                 )
             return factored, factored.patch, factored.hits
 
@@ -168,7 +177,7 @@ class Observatory:
         """The analysis's R, for templates and purifications: the true one, or its model."""
         if not self.model_inputs:
             return self.operator
-        model, _, hits = self._observed(self.patch.nside, modelled=True)
+        model, _, hits = self._observed(self._config.sky.nside, modelled=True)
         log.info(
             "model: %.1f%% of the samples; it misses %.1f%% of the pixels, and leaves them "
             "unfiltered",
@@ -202,7 +211,7 @@ class Observatory:
     @cached_property
     def patch(self) -> Patch:
         """The observed pixels."""
-        return Patch(self._config.sky.nside, self.coverage["pixels"])
+        return Patch(Healpix(self._config.sky.nside), self.coverage["pixels"])
 
     @cached_property
     def _observe(self) -> Callable[[Array], Array]:

@@ -85,7 +85,7 @@ def _memory_gb(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float
     if config.filters.route == "toast":
         own += 70 * sizes.samples
     making, held = (size / job.ranks / 1e9 for size in _operator_bytes(config, sizes, job))
-    coupling = 2 * 8 * (12 * config.sky.nside) ** 2 / 1e9  # NaMaster's matrix.
+    coupling = 100 * (3 * config.sky.nside) ** 2 / 1e9  # With the window's coefficients.
     # One method is in memory at a time.
     work = work_of(config, sizes, job)
     costs = [choice.method.cost(choice.settings, work, job) for choice in config.chosen.values()]

@@ -11,8 +11,9 @@ from ebleak.errors import EbleakError
 from ebleak.formats.maps import load_map
 from ebleak.formats.outputs import file_digest
 from ebleak.formats.products import Product
-from ebleak.geometry.harmonics import analyse, rotate
+from ebleak.geometry.harmonics import rotate
 from ebleak.geometry.patch import Array
+from ebleak.geometry.table import grid_of
 from ebleak.runs.keys import Key, digest, make_key
 from ebleak.runs.store import Rows
 from ebleak.sky.realisations import gaussian_alm, stream
@@ -59,15 +60,17 @@ class Mission:
             raise EbleakError(str(error).replace("--noise-", f"{key}.noise_")) from None
         if sky.coord is None:
             raise EbleakError(f"{path} does not state its frame. Give {key}.noise_coord.")
-        if sky.nside < patch.nside or not sky.qu.any(axis=0).all():
+        grid = grid_of(sky.values)
+        share = sky.qu.any(axis=0).sum() / grid.whole.npix
+        if grid.lmax < patch.lmax or share < 1:
             raise EbleakError(
-                f"{path} has Nside {sky.nside} and covers {sky.qu.any(axis=0).mean():.2%} of the "
-                f"sky. Give full-sky noise maps at Nside {patch.nside} or more."
+                f"{path} has {grid} and covers {share:.2%} of the sky. Give full-sky noise maps at "
+                f"{patch.grid} or more."
             )
         parts = [sky.qu]
         if len(sky.values) == 3 and sky.values[0].any():
             parts.insert(0, sky.values[:1])
-        alms = [rotate(analyse(part, patch.lmax)[0], sky.coord, "C") for part in parts]
+        alms = [rotate(grid.analyse(part, patch.lmax)[0], sky.coord, "C") for part in parts]
         power = cross_spectra(alms[-1][None], patch.lmax)[0, 0]
         if not 1 / PLAUSIBLE < (ratio := np.median(power / self.noise_spectra[1])) < PLAUSIBLE:
             raise EbleakError(

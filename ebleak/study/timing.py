@@ -154,7 +154,7 @@ def _method_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[s
     runs, work, extra = config.simulations, work_of(config, sizes, job), config.appendix
     references = runs.reference or runs.count
     maps, probes = maps_per_method(config), probe_maps(config)
-    coupling = 0.3 + 2e-8 * (3 * config.sky.nside) ** 3
+    coupling = 0.1 + 1e-6 * (3 * config.sky.nside) ** 2
     seconds: defaultdict[str, float] = defaultdict(float)
     set_up: dict[tuple[str, str], float] = {}
     for name, choice in config.chosen.items():

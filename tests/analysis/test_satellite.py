@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ebleak import EbleakError, EbleakWarning, make_template, noise_from_halves, read_map
-from ebleak.geometry.harmonics import analyse, pixel_response
+from ebleak.geometry.healpix import Healpix
 from ebleak.sky.theory import planck_theory
 from tests.users import WMAP, disc, draw_alm, flat, random_sky, rms, shared, sky
 
@@ -59,9 +59,9 @@ def test_pixel_window_is_that_of_averaging_over_pixels():
     averaged = hp.ud_grade(hp.alm2map(T, 512), 32)
     measured = hp.alm2cl(hp.map2alm(averaged, lmax=47), T)[2:] / hp.alm2cl(T)[2:]
     assert measured[-1] < 0.91
-    np.testing.assert_allclose(pixel_response(32, 47)[2:], measured, atol=0.004)
+    np.testing.assert_allclose(Healpix(32).pixel_response(47)[2:], measured, atol=0.004)
     ours = make_template(sky(128, e=E), 32, noise=None, pixel_window=True, lmax=47)
-    ratio = pixel_response(32, 47) / pixel_response(128, 47)
+    ratio = Healpix(32).pixel_response(47) / Healpix(128).pixel_response(47)
     assert_close(ours, sky(32, e=hp.almxfl(E, ratio))[1:], 1e-5)
 
 
@@ -111,7 +111,7 @@ def test_halves_give_the_full_maps_white_noise(mask):
         np.testing.assert_allclose(ratio[40:128], 1, rtol=0.15)
         assert ratio[40:128].mean() == pytest.approx(1, abs=0.05)
     # Above 2 Nside the fit itself raises the noise, and the Wiener filter needs to know.
-    fitted = hp.alm2cl(analyse((halves.mean(axis=0) - signal)[1:], 191)[0])
+    fitted = hp.alm2cl(Healpix(64).analyse((halves.mean(axis=0) - signal)[1:], 191)[0])
     assert noise["EE"][128:].mean() == pytest.approx(fitted[128:].mean(), rel=0.1)
     with pytest.raises(EbleakError, match="same map"):
         noise_from_halves(signal, signal)
@@ -120,6 +120,6 @@ def test_halves_give_the_full_maps_white_noise(mask):
 def test_wmap_e_and_b_equal_fortran_anafast():
     expected = hp.read_cl(shared(f"cl_{WMAP}_IQU_lmax64_rmmono_3iter.fits"))
     # The file holds the full-sky spectra of the masked map, with zeros in the mask.
-    alms = analyse(read_map(shared(f"{WMAP}_masked.fits"), units="mK").qu, 64)
+    alms = Healpix(32).analyse(read_map(shared(f"{WMAP}_masked.fits"), units="mK").qu, 64)
     ours = [hp.alm2cl(alm)[2:] for alm in alms]
     np.testing.assert_allclose(ours, 1e6 * expected[1:3, 2:], rtol=1e-5)

@@ -147,7 +147,7 @@ def test_bad_matrices_are_refused(survey, tmp_path):
     check("truncated")
     parts = {"format": "csr", "shape": whole.shape, "indptr": whole.indptr}
     np.savez(path, **parts, indices=whole.indices, data=np.array([Explosive()]))
-    check("damaged")
+    check("and not a sparse matrix")
     np.savez(path, **parts, indices=whole.indices + 10**6, data=whole.data)
     check("damaged")
     for words, matrix in {

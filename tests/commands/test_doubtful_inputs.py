@@ -121,7 +121,7 @@ def test_bins_that_the_pixels_do_not_resolve_are_left_out(tmp_path):
     np.testing.assert_allclose(table["BB_1x1"], 1e-3 / 16**2, rtol=0.3)
     refused(
         tmp_path,
-        "2 Nside",
+        "the most that maps resolve with Nside 32",
         "spectra",
         path,
         "--ell-min",
@@ -184,4 +184,5 @@ def test_other_keys_than_coordsys_show_a_galactic_map(tmp_path, card):
     assert not np.allclose(template(), template("--satellite-coord", "C"), atol=0.1)
     ground = save(tmp_path / "map.fits", random_sky(16, "b", 0))
     mask = save(tmp_path / "mask.fits", disc(16, 70), coord=None, extra_header=[card])
-    refused(tmp_path, "one frame", "spectra", ground, "--mask", mask, "--out", tmp_path / "cl.fits")
+    said = spectra_table(tmp_path, ground, "--mask", mask)[1].out
+    assert "is turned from Galactic to equatorial" in said

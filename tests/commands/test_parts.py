@@ -47,7 +47,7 @@ def test_no_data_is_counted_twice_and_no_folder_is_lost(halves, tmp_path):
     refused(tmp_path, "double its weight", "obsmat", first, halves / "first", *out)
     refused(tmp_path, "also an input", "obsmat", first, halves / "second", *again)
     refused(tmp_path, "or matrices in parts", "obsmat", first, config, *out)
-    refused(tmp_path, "differ in nside", "obsmat", first, STORED / "parts_1", *out)
+    refused(tmp_path, "differ in grid", "obsmat", first, STORED / "parts_1", *out)
     refused(tmp_path, "is finished", "obsmat", config, "--scans", ":1", *again)
     refused(tmp_path, "other data or settings", "obsmat", config, *again)
     refused(tmp_path, "holds other files", "obsmat", config, "--parts", "--out", tmp_path)

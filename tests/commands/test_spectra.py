@@ -136,13 +136,13 @@ def test_matrix_and_ks_recover_the_input_and_only_matrix_removes_the_leakage(sur
 @pytest.mark.parametrize(
     ("words", "options"),
     [
-        ("the mask has Nside 8", ["--mask", "coarse.fits"]),
+        ("has Nside 8, but the first has Nside 16", ["coarse.fits"]),
         ("no pixel that the map observes", ["--mask", "north.fits"]),
         ("erases the mask", ["--apodisation-deg", 90]),
         ("no bin of 99", ["--bin-width", 99]),
         ("bin_high is inclusive", ["--bins", "overlap.npz"]),
         ("bin_low and bin_high", ["--bins", "pickled.npz"]),
-        ("bin_low and bin_high", ["--bins", "map.fits"]),
+        ("is a FITS table with the columns", ["--bins", "map.fits"]),
         ("at least two", ["--sims", "map.fits"]),
         ("unobserved in", ["--sims", "small.fits", "small.fits"]),
         ("go together", ["--transfer-sims", "map.fits"]),
@@ -154,7 +154,7 @@ def test_bad_input_gets_a_clear_error_and_no_output(tmp_path, monkeypatch, words
     monkeypatch.chdir(tmp_path)
     save("map.fits", random_sky(16, "b", 0) * disc(16, 40))
     save("small.fits", random_sky(16, "b", 0) * disc(16, 30))
-    save("coarse.fits", disc(8, 40))
+    save("coarse.fits", random_sky(8, "b", 0))
     save("north.fits", disc(16, 20, lat=60))
     np.savez("overlap.npz", bin_low=[2, 20], bin_high=[20, 40])
     np.savez("pickled.npz", bin_low=np.array([2], object), bin_high=[20])

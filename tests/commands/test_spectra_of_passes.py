@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import ebleak
 from ebleak.config.schema import Filters
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.operator import FactoredOperator
 from ebleak.sky.theory import gaussian_beam, planck_theory
 from tests.support import user_matrix
@@ -22,7 +23,7 @@ CHAIN = [{"kind": "ground_bins", "width_deg": 3.0}, {"kind": "polynomial"}, {"ki
 @pytest.fixture(scope="module")
 def matrices(small_ground):
     season = small_ground.season.with_filters(Filters(chain=CHAIN))
-    true = FactoredOperator(season.detector_scans(small_ground.units), 32, MPI.COMM_SELF)
+    true = FactoredOperator(season.detector_scans(small_ground.units), Healpix(32), MPI.COMM_SELF)
     return SimpleNamespace(true=user_matrix(true), model=user_matrix(small_ground.operator))
 
 

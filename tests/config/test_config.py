@@ -131,7 +131,8 @@ def test_faults_are_named(settings, message):
     [
         (b"[sky\n", "line 1"),
         (b"", "no settings"),
-        (b"# \xb5K\n", "Save it as UTF-8"),
+        (b"# \xb5\x01K\n", "Save it as UTF-8"),
+        (b"\x93NUMPY\x01", "is a NumPy .npy array, and not text"),
         (b"format_version = 2\nnew = 1", "newer ebleak"),
     ],
 )

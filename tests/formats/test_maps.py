@@ -1,6 +1,7 @@
 """Every form in which users' maps come gives the clean file's values, or a named flag."""
 
 import gzip
+import pickle
 
 import h5py
 import healpy as hp
@@ -169,17 +170,6 @@ def test_written_maps_hold_their_conventions_and_replace_nothing(tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
-def test_masks(tmp_path):
-    path = save(tmp_path / "mask.fits", hp.reorder(np.where(SEEN, 1, np.nan), r2n=True), nest=True)
-    np.testing.assert_array_equal(read_mask(path), SEEN)
-    with pytest.raises(EbleakError, match="one frame"):
-        read_mask(path, coord="G")
-    save(path, [HITS + 1, 1.0 * SEEN], column_names=["TMASK", "PMASK"])
-    np.testing.assert_array_equal(read_mask(path), SEEN)
-    with pytest.raises(EbleakError, match="columns that differ"):
-        read_mask(save(path, IQU))
-
-
 def test_public_wmap_files():
     with pytest.raises(EbleakError, match="--map-units"):
         read_map(shared(f"{WMAP}.fits"))
@@ -190,3 +180,125 @@ def test_public_wmap_files():
     assert 0.5 < mask.mean() < 0.9
     masked = read_map(shared(f"{WMAP}_masked.fits"), units="mK")
     np.testing.assert_allclose(masked.values, whole.values * mask)
+
+
+def table(columns, name=None, unit="uK_CMB", **keys):
+    described = [
+        fits.Column(key, "J" if values.dtype.kind == "i" else "D", unit, array=values)
+        for key, values in columns.items()
+    ]
+    hdu = fits.BinTableHDU.from_columns(described, name=name)
+    hdu.header.update({"PIXTYPE": "HEALPIX", "NSIDE": 8, "ORDERING": "RING", **keys})
+    return hdu
+
+
+def cut_sky(row, name=None):
+    """One extension of the files that HEALPix's write_fits_cut4 makes."""
+    pixels = np.flatnonzero(SEEN)[::-1]
+    columns = {"PIXEL": hp.ring2nest(8, pixels), "SIGNAL": row[pixels], "N_OBS": HITS[pixels]}
+    return table(columns | {"SERROR": 0 * row[pixels]}, name, ORDERING="NESTED", GRAIN=1)
+
+
+FIRST, LAST = np.flatnonzero(SEEN)[[0, -1]]
+LISTED = dict(zip("TQU", IQU[:, SEEN], strict=True))
+PARTIAL = {
+    "cut4": [cut_sky(row, "CUT SKY MAP") for row in IQU],
+    "cut4-named": [cut_sky(IQU[2], "U_POLARISATION"), cut_sky(IQU[1], "Q_POLARISATION")],
+    "extensions": [table({name: row}) for name, row in zip("IQU", IQU, strict=True)],
+    "pix": [table({**LISTED, "pix": np.flatnonzero(SEEN)})],
+    "explicit": [table({"N": np.flatnonzero(SEEN), **LISTED}, INDXSCHM="EXPLICIT")],
+    "run": [
+        table(dict(zip("IQU", IQU[:, FIRST : LAST + 1], strict=True)), FIRSTPIX=FIRST, LASTPIX=LAST)
+    ],
+    "bad-data": [table(dict(zip("IQU", blank(-999.0), strict=True)), BAD_DATA=-999.0)],
+}
+
+
+@pytest.mark.parametrize("layout", PARTIAL)
+def test_partial_layouts(tmp_path, layout):
+    fits.HDUList([fits.PrimaryHDU(), *PARTIAL[layout]]).writeto(tmp_path / "map.fits")
+    values = read_map(tmp_path / "map.fits").values
+    np.testing.assert_array_equal(values, IQU[1:] if layout == "cut4-named" else IQU)
+
+
+def sotodlib_hdf5(path, values):
+    with h5py.File(path, "w") as file:
+        nested = values[..., hp.nest2ring(8, np.arange(768))]
+        file.create_dataset("data", data=nested).attrs.update(nside=8, ordering="NEST")
+    return path
+
+
+@pytest.mark.parametrize("writer", ["sotodlib", "upper", "hdf5", "spt3g"])
+def test_a_weighted_map_is_divided_by_its_weights(tmp_path, writer):
+    root = np.random.default_rng(1).standard_normal((3, 9, 768))
+    weights = 1e12 * SEEN * np.einsum("akp,bkp->abp", root, root)
+    weighted, options = np.einsum("abp,bp->ap", weights, 1e-6 * IQU), {}
+    if writer == "hdf5":
+        path, options = sotodlib_hdf5(tmp_path / "full_wmap.h5", weighted), {"units": "K"}
+        sotodlib_hdf5(tmp_path / "full_weights.h5", weights)
+    elif writer == "spt3g":
+        columns = dict(zip("TQU", weighted, strict=True))
+        columns |= {"TQU"[a] + "TQU"[b]: weights[a, b] for a in range(3) for b in range(a, 3)}
+        table(columns, unit="K", WEIGHTED=True).writeto(path := tmp_path / "map.fits")
+    else:
+        stored = weights * np.triu(np.ones((3, 3)))[:, :, None] if writer == "upper" else weights
+        path = save(tmp_path / "full_wmap.fits", weighted, column_units="K^-1")
+        with pytest.raises(EbleakError, match=r"multiplied by its weights.*--map-weights"):
+            read_map(path, units="K")
+        other = save(tmp_path / "w.fits", stored.reshape(9, -1), column_units="K^-2")
+        np.testing.assert_allclose(read_map(path, weights=other).values, IQU)
+        hits = read_mask(other.rename(tmp_path / "full_weights.fits"), counts=True)
+        np.testing.assert_allclose(hits, (weights[1, 1] + weights[2, 2]) / 2)
+    sky = read_map(path, **options)
+    np.testing.assert_allclose(sky.values, IQU)
+    assert sky.units == "K_CMB"
+
+
+def test_weights_that_are_not_the_maps_are_refused(tmp_path):
+    plain = save(tmp_path / "full_wmap.fits", IQU)
+    weights = save(tmp_path / "full_weights.fits", 4.0 * (disc(8, 30) > 0))
+    np.testing.assert_array_equal(read_map(plain).values, IQU)
+    with pytest.raises(EbleakError, match="not multiplied by its weights"):
+        read_map(plain, weights=weights)
+    with pytest.raises(EbleakError, match="no weight in pixels"):
+        read_map(save(plain, IQU, column_units="1/uK"))
+
+
+def _other_hdf5(path):
+    with h5py.File(path, "w") as file:
+        file["timestreams"] = IQU
+
+
+def _numpy(write, path, **arrays):
+    with path.open("wb") as stream:
+        write(stream, **arrays)
+
+
+def _tangent(path):
+    keys = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+    fits.writeto(path, np.ones((3, 4, 4)), fits.Header(keys))
+
+
+OTHER_KINDS = {
+    "a NumPy .npy array": lambda path: _numpy(np.save, path, arr=IQU),
+    "a NumPy .npz with the arrays 'q', 'u'": lambda path: _numpy(np.savez, path, q=1, u=2),
+    "a Python pickle": lambda path: path.write_bytes(pickle.dumps(IQU)),
+    "text": lambda path: np.savetxt(path, IQU),
+    "a file compressed with gzip": lambda path: path.write_bytes(gzip.compress(b"1 2 3")),
+    "an HDF5 file that holds 'timestreams'": _other_hdf5,
+    "a FITS table with the columns 'TEMPERATURE'": lambda path: hp.write_cl(path, np.ones(20)),
+    "a FITS image with no coordinates": lambda path: fits.writeto(path, IQU),
+    "an image in the projection TAN": _tangent,
+    "a HealSparse map": lambda path: fits.writeto(
+        path, IQU, fits.Header({"PIXTYPE": "HEALSPARSE"})
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", OTHER_KINDS)
+def test_a_file_in_another_format_is_named_and_not_called_damaged(tmp_path, kind):
+    OTHER_KINDS[kind](tmp_path / "file")
+    with pytest.raises(EbleakError) as caught:
+        read_map(tmp_path / "file")
+    message = str(caught.value).replace(str(tmp_path), "")
+    assert f" is {kind}" in message and "damaged" not in message

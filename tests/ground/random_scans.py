@@ -3,6 +3,7 @@
 import numpy as np
 
 from ebleak.formats.parts import Layout
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import quarter_turn
 from ebleak.ground.assemble import AssembledOperator
 from ebleak.ground.filters.basis import joint_fit
@@ -74,7 +75,7 @@ def check_assembly(comm, *, seed, paired, stokes, symmetric=True):
     rng = np.random.default_rng(seed)
     kinds = ["fit"] * 3 if symmetric else ["chain", "masked", "fit", "chain"]
     scans = [random_scan(rng, paired=paired, stokes=stokes, kind=kind) for kind in kinds]
-    sums = Sums(Layout(NSIDE, stokes, paired, symmetric=symmetric), comm)
+    sums = Sums(Layout(Healpix(NSIDE), stokes, paired, symmetric=symmetric), comm)
     sums.add(scans[comm.rank :: comm.size])
     own = matrix_rows(sums)
     expected, whole = dense_formula(scans, own.patch.pixels, stokes), own.whole(comm)
@@ -83,7 +84,7 @@ def check_assembly(comm, *, seed, paired, stokes, symmetric=True):
     if stokes != 2:
         return
     maps = np.random.default_rng(comm.rank).standard_normal((3 * (comm.rank != 1), len(expected)))
-    factored = FactoredOperator(scans[comm.rank :: comm.size], NSIDE, comm)
+    factored = FactoredOperator(scans[comm.rank :: comm.size], Healpix(NSIDE), comm)
     np.testing.assert_allclose(factored.apply(maps), maps @ expected.T, atol=1e-10)
     np.testing.assert_allclose(factored.apply_transpose(maps), maps @ expected, atol=1e-10)
     for memory_gb, kind in ((0, "aij"), (1, "scalapack")):

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import ebleak
 from ebleak.config.schema import Filters, Instrument
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.filters.chain import Chain
 from ebleak.ground.filters.table import FILTERS, parse_chain
 from ebleak.ground.operator import FactoredOperator
@@ -127,8 +128,8 @@ def test_obsmat_writes_a_chain_whole_or_in_parts_that_add_up(tmp_path):
     schedule = parse_schedule((tmp_path / "schedule.txt").read_text(), "the test's schedule")
     instrument, filters = Instrument(pixels=7, sample_rate_hz=1), Filters(chain=STEPS[:5])
     units = [(number, pixel) for number in range(2) for pixel in range(7)]
-    scans = Season(schedule, instrument, filters, 16).detector_scans(units)
-    operator = FactoredOperator(scans, 16, MPI.COMM_SELF)
+    scans = Season(schedule, instrument, filters, Healpix(16)).detector_scans(units)
+    operator = FactoredOperator(scans, Healpix(16), MPI.COMM_SELF)
     patch = operator.patch
     expected = patch.expand(operator.apply(patch.cut(random_sky(16, "e", 0)[1:])[None])[0])
     for name in ("m.npz", "both"):
@@ -137,8 +138,11 @@ def test_obsmat_writes_a_chain_whole_or_in_parts_that_add_up(tmp_path):
 
 def test_a_model_may_see_pixels_that_the_true_filters_cut(small_ground):
     scans = list(small_ground.season.detector_scans(small_ground.units))
-    whole, part = small_ground.operator, FactoredOperator(scans[:3], 32, MPI.COMM_SELF).patch
-    model = FactoredOperator(scans, 32, MPI.COMM_SELF, patch=part)
+    whole, part = (
+        small_ground.operator,
+        FactoredOperator(scans[:3], Healpix(32), MPI.COMM_SELF).patch,
+    )
+    model = FactoredOperator(scans, Healpix(32), MPI.COMM_SELF, patch=part)
     maps = np.random.default_rng(0).standard_normal((2, part.size))
     expected = part.take(whole.apply(whole.patch.take(maps, part)), whole.patch)
     assert part.size < whole.size

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 
 from ebleak.config.schema import Atmosphere, Filters, Instrument
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.calibration import F_MIN_HZ, TRIALS, DetectorNoise, calibrate
 from ebleak.ground.noise import NoiseSimulator
 from ebleak.ground.operator import FactoredOperator
@@ -75,8 +76,8 @@ def test_atmosphere_is_red_shared_by_detectors_and_independent_of_who_simulates_
     schedule = parse_schedule(HEADER + scan, "test")
     instrument = Instrument(pixels=7, width_deg=1, sample_rate_hz=2)
     units = own_units(schedule, instrument, MPI.COMM_SELF)
-    season, seen = Season(schedule, instrument, Filters(), 32), []
-    operator = FactoredOperator(season.detector_scans(units), 32, MPI.COMM_SELF)
+    season, seen = Season(schedule, instrument, Filters(), Healpix(32)), []
+    operator = FactoredOperator(season.detector_scans(units), Healpix(32), MPI.COMM_SELF)
 
     class Watched(NoiseSimulator):
         def add_scan(self, number, timestreams, sums):

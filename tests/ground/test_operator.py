@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from ebleak.config.schema import Filters, Instrument
 from ebleak.formats.parts import Layout
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.assemble import AssembledOperator
 from ebleak.ground.operator import DetectorScan, FactoredOperator
 from ebleak.ground.rows import matrix_rows
@@ -64,7 +65,7 @@ def toasts_scans(data, filters):
 
 
 def assembled(scans, *, paired=False, rcond=1e-3):
-    sums = Sums(Layout(NSIDE, paired=paired, rcond=rcond), MPI.COMM_SELF)
+    sums = Sums(Layout(Healpix(NSIDE), paired=paired, rcond=rcond), MPI.COMM_SELF)
     sums.add(scans)
     return matrix_rows(sums)
 
@@ -89,7 +90,7 @@ def test_matrix_and_maps_equal_filterbin(tmp_path, scans, poly, ground, flagged)
     if flagged:
         flag_samples(data)
     scans = toasts_scans(data, filters)
-    operator = FactoredOperator(scans, NSIDE, MPI.COMM_SELF)
+    operator = FactoredOperator(scans, Healpix(NSIDE), MPI.COMM_SELF)
 
     maps = np.random.default_rng(0).standard_normal((2, operator.size))
     expected = TimestreamPipeline(data, operator.patch, filters).apply(maps)

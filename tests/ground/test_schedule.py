@@ -1,9 +1,13 @@
+import re
+
 import pytest
 
 from ebleak.config.schema import Config, Schedule, Target
 from ebleak.errors import EbleakError
-from ebleak.ground.schedule import parse_schedule, schedule_text
+from ebleak.ground.schedule import GroundSchedule, parse_schedule, schedule_text
+from ebleak.warning import EbleakWarning
 from tests.support import HEADER, RISING, SETTING
+from tests.users import shared
 
 TEXT = "#Site Telescope\n" + HEADER + SETTING + RISING
 
@@ -57,3 +61,55 @@ def test_toasts_other_formats_are_read(tmp_path, name):
 def test_faults_are_named(text, message):
     with pytest.raises(EbleakError, match=message):
         parse_schedule(text, "test")
+
+
+def verbose(line, *, rotation=True, end=3):
+    """Return a concise line as the verbose schedules of TOAST's several versions have it."""
+    fields = line.split()
+    own = [*fields[:4], "60676.07", "60676.11", *fields[5 - rotation : 9], "S", *["-20.0"] * 9]
+    return " ".join([*own, *[*fields[9:], "0.04"][:end]]) + "\n"
+
+
+def iso(text, zone=""):
+    return re.sub(r"(\d) (\d\d:\d\d:\d\d)", rf"\1T\2{zone}", text)
+
+
+SCANS = (SETTING, RISING)
+LAYOUTS = {
+    "24 columns": HEADER + "".join(map(verbose, SCANS)),
+    "23 columns": HEADER + "".join(verbose(line, end=2) for line in SCANS),
+    "22 columns": HEADER + "".join(verbose(line, rotation=False, end=2) for line in SCANS),
+    "21 columns": HEADER.replace(" Telescope", "")
+    + "".join(verbose(line, rotation=False, end=1) for line in SCANS),
+    "ISO": iso(TEXT),
+    "ISO, verbose": iso(HEADER + "".join(map(verbose, SCANS)), "Z"),
+    "a time zone": iso(TEXT, "+01:00")
+    .replace("T19", "T20")
+    .replace("T02", "T03")
+    .replace("T01", "T02"),
+    "word processor": TEXT.replace(" ", "\xa0")
+    .replace(" -", " \u2212")
+    .replace("\xa001:", "\xa01:"),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_older_layouts_and_iso_dates_give_the_same_scans(layout):
+    assert contents(parse_schedule(LAYOUTS[layout], "test")) == contents(
+        parse_schedule(TEXT, "test")
+    )
+
+
+def test_entries_that_are_no_scans_are_left_out_with_a_warning(tmp_path):
+    cooler = " 2025-01-01 03:00:00 2025-01-01 05:00:00 0.00 cooler 180.00 180.00 90.00 0 0\n"
+    (tmp_path / "s.txt").write_text(HEADER + SETTING + cooler + "SPECIAL: reboot\n" + RISING)
+    with pytest.warns(EbleakWarning, match="1 entries .* such as 'cooler'"):
+        text = schedule_text(Config(schedule=Schedule(file=str(tmp_path / "s.txt"))))
+    assert contents(parse_schedule(text, "test")) == contents(parse_schedule(TEXT, "test"))
+
+
+def test_cmb_s4s_schedule_is_read_as_toast_reads_it(tmp_path):
+    text = "".join(shared("chile_schedule_sat.txt").read_text().splitlines(True)[:200])
+    (tmp_path / "s.txt").write_text(text)
+    (theirs := GroundSchedule()).read(str(tmp_path / "s.txt"))
+    assert contents(parse_schedule(text, "test")) == contents(theirs)

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ebleak.errors import EbleakError
 from ebleak.formats.parts import Layout, read_finished_index, read_index
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.pixels import ring_pixels
 from ebleak.ground import stream, sums
 from ebleak.ground.rows import matrix_rows
@@ -41,7 +42,7 @@ def test_pixels_stay_in_their_ring_where_the_longitude_rounds_to_a_full_turn():
 def test_pointing_is_toasts(small_ground):
     season = small_ground.season
     data = simulate_scan(season.schedule, 1, season.instrument)
-    pixels, weights = pointing_operators(season.nside)
+    pixels, weights = pointing_operators(season.grid.nside)
     toast.ops.Pipeline(operators=[pixels, weights]).apply(data)
     theirs = data.obs[0].detdata
     for pixel, scan in enumerate(season.detector_scans((1, pixel) for pixel in range(7))):
@@ -74,7 +75,7 @@ class Work(dict):
         return self.scans[number : number + 1]
 
     def run(self, folder, record=""):
-        stop, layout = StopRequest(SELF), Layout(NSIDE)
+        stop, layout = StopRequest(SELF), Layout(Healpix(NSIDE))
         with stop.listening():
             own = matrix_rows(
                 stream_season(self, layout, SELF, Checkpoints(folder, layout, record, stop))

@@ -5,6 +5,7 @@ from mpi4py import MPI
 
 from ebleak.config.schema import Filters, Instrument
 from ebleak.formats.parts import Layout
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.noise import NoiseSimulator
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.rows import matrix_rows
@@ -22,7 +23,7 @@ SELF = MPI.COMM_SELF
 def operator_of(schedule, instrument, filters, units=None):
     units = units or own_units(schedule, instrument, SELF)
     return FactoredOperator(
-        Season(schedule, instrument, filters, 32).detector_scans(units), 32, SELF
+        Season(schedule, instrument, filters, Healpix(32)).detector_scans(units), Healpix(32), SELF
     )
 
 
@@ -43,7 +44,10 @@ def test_the_common_mode_filter_is_toasts_for_maps_and_timestreams():
     np.testing.assert_allclose(operator.apply_transpose(maps[1:]) @ maps[0], theirs[0] @ maps[1])
 
     sky = operator.patch.expand(maps[0]).T
-    season, units = Season(schedule, instrument, filters, 32), own_units(schedule, instrument, SELF)
+    season, units = (
+        Season(schedule, instrument, filters, Healpix(32)),
+        own_units(schedule, instrument, SELF),
+    )
     scanned = {
         unit: np.einsum("stk,tk->st", scan.weights, sky[scan.pixels])
         for unit, scan in zip(units, season.detector_scans(units), strict=True)
@@ -58,13 +62,15 @@ def test_the_common_mode_filter_is_toasts_for_maps_and_timestreams():
 def test_a_subset_filters_its_own_pixels_and_leaves_the_others(small_ground):
     whole = small_ground.operator
     scans = list(small_ground.season.detector_scans(small_ground.units[:3]))
-    alone, model = (FactoredOperator(scans, 32, SELF, patch=p) for p in (None, whole.patch))
+    alone, model = (
+        FactoredOperator(scans, Healpix(32), SELF, patch=p) for p in (None, whole.patch)
+    )
     maps, seen = np.random.default_rng(0).standard_normal((2, whole.size)), places(alone, whole)
     expected = maps.copy()
     expected[:, seen] = alone.apply(maps[:, seen])
     assert 0 < seen.mean() < 1
     np.testing.assert_allclose(model.apply(maps), expected, atol=1e-12)
-    sums = Sums(Layout(32, paired=True), SELF)
+    sums = Sums(Layout(Healpix(32), paired=True), SELF)
     sums.add(scans)
     assembled = matrix_rows(sums, patch=whole.patch).whole(SELF)
     np.testing.assert_allclose(maps @ assembled.T, expected, atol=1e-12)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Patch
 from ebleak.methods.algebra.covariance import is_paired, observed_covariance, symmetric_part
 from ebleak.sky.covariance import SkyCovariance, purification_spectrum
@@ -17,13 +18,13 @@ def harmonic_covariance(patch, spectrum, mode):
         for phase in (1,) if m[index] == 0 else (0.5**0.5, 1j * 0.5**0.5):
             alm = np.zeros((2, ell.size), complex)
             alm[mode, index] = phase * np.sqrt(spectrum[ell[index]])
-            maps.append(patch.cut(np.array(hp.alm2map_spin(alm, patch.nside, 2, patch.lmax))))
+            maps.append(patch.cut(np.array(hp.alm2map_spin(alm, patch.grid.nside, 2, patch.lmax))))
     return np.transpose(maps) @ maps
 
 
 @pytest.mark.parametrize("mode", [0, 1], ids=["E", "B"])
 def test_covariance_equals_the_harmonic_sum_on_the_full_sky(mode):
-    patch = Patch.full_sky(8)
+    patch = Patch.everywhere(Healpix(8))
     spectrum = purification_spectrum(patch.lmax)
     sky = SkyCovariance(patch, (1 - mode) * spectrum, mode * spectrum)
     expected = harmonic_covariance(patch, spectrum, mode)

@@ -4,6 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ebleak.errors import EbleakError
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Patch
 from ebleak.methods.resolvent import Resolvent, ResolventSettings
 from ebleak.parallel.resources import Resources
@@ -82,7 +83,7 @@ def test_the_solve_is_dense_where_that_fits():
 @settings(max_examples=10)
 @given(st.sets(st.integers(0, 191), min_size=1, max_size=20), st.integers(0, 99))
 def test_the_root_squares_to_the_pixel_covariance(pixels, seed):
-    patch = Patch(4, np.array(sorted(pixels)))
+    patch = Patch(Healpix(4), np.array(sorted(pixels)))
     ee, bb = np.random.default_rng(seed).random((2, 12)) * (np.arange(12) >= 2)
     ours = CovarianceRoot(patch, ee, bb).covariance(np.eye(patch.size))
     np.testing.assert_allclose(

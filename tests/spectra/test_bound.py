@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Patch
 from ebleak.geometry.transforms import Transforms
 from ebleak.sky.covariance import SkyCovariance
@@ -25,7 +26,7 @@ def estimate(patch, weight, typical, sky, probes):
 
 
 def test_an_unfiltered_full_sky_gives_the_closed_form():
-    patch, variance = Patch.full_sky(16), 2e-3
+    patch, variance = Patch.everywhere(Healpix(16)), 2e-3
     sky = spectra(patch.lmax, (8, 32))
     sigma, error = estimate(patch, lambda maps: maps / variance, 1 / variance, sky, 100)
     total = sky["bb"] + variance * patch.pixel_area
@@ -37,7 +38,7 @@ def test_an_unfiltered_full_sky_gives_the_closed_form():
 
 
 def test_the_solve_is_converged_where_lensing_is_far_above_the_noise(monkeypatch):
-    patch = Patch(32, hp.query_disc(32, [1, 0, 0], 0.4))
+    patch = Patch(Healpix(32), hp.query_disc(32, [1, 0, 0], 0.4))
     weights = np.repeat(np.random.default_rng(0).uniform(2e4, 18e4, patch.size // 2), 2)
     arguments = (patch, lambda maps: weights * maps, 1e5, spectra(patch.lmax, (20, 64)), 2)
     sigma, _ = estimate(*arguments)

@@ -6,9 +6,12 @@ import pymaster as nmt
 import pytest
 
 from ebleak.errors import EbleakError
+from ebleak.geometry.grid import Grid
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Patch
 from ebleak.geometry.transforms import Transforms
 from ebleak.spectra.bins import band_average
+from ebleak.spectra.coupling import mode_coupling
 from ebleak.spectra.estimator import Decoupled
 from ebleak.spectra.response import Response, Skies
 from ebleak.spectra.windows import apodise
@@ -16,7 +19,7 @@ from tests.users import draw_alm, flat
 
 NSIDE = 32
 EDGES = np.array([2, 16, 32, 48, 64, 80, 96])
-PATCH = Patch(NSIDE, hp.query_disc(NSIDE, hp.ang2vec(2.2, 0.3), 0.6))
+PATCH = Patch(Healpix(NSIDE), hp.query_disc(NSIDE, hp.ang2vec(2.2, 0.3), 0.6))
 
 
 @pytest.fixture(scope="module")
@@ -79,3 +82,19 @@ def test_each_row_of_harmonics_has_its_transpose(window, kind):
 def test_useless_apodisations_are_refused(scale, message):
     with pytest.raises(EbleakError, match=message):
         apodise(PATCH, scale)
+
+
+@pytest.mark.parametrize("pure", [False, True])
+def test_the_mode_coupling_is_namasters(window, pure):
+    field = nmt.NmtField(PATCH.expand_scalar(window), None, spin=2, purify_b=pure)
+    one_bin = nmt.NmtBin.from_edges([2], [PATCH.lmax + 1])
+    theirs = nmt.NmtWorkspace.from_fields(field, field, one_bin).get_coupling_matrix()
+    ours = mode_coupling(hp.alm2cl(field.get_mask_alms()), np.eye(PATCH.lmax + 1), pure=pure)
+    scale = np.abs(theirs[3::4, 3::4]).max(axis=1, keepdims=True)[2:]
+    for own, column in zip(ours, (3, 0), strict=True):
+        assert np.abs((own - theirs[3::4, column::4])[2:] / scale).max() < 1e-11
+
+
+def test_the_taper_of_other_grids_is_namasters(window):
+    inside = PATCH.expand_scalar(np.ones(PATCH.pixels.size)) > 0
+    np.testing.assert_allclose(Grid.taper(PATCH.grid, inside, 12), window, atol=1e-12)

@@ -8,10 +8,10 @@ from C_l at the lowest multipole that the filters pass, over sigma^2, to C_L ove
 
 from collections.abc import Callable
 
-import healpy as hp
 import numpy as np
 import scipy.linalg
 
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.operator import Operator
 from ebleak.parallel.blocks import Comm, apply_summed, chunks, share, total, transpose
@@ -25,10 +25,12 @@ DENSITY, LEVEL = 0.85, 0.2
 
 def _coarsened(patch: Patch, window: Array, lmax: int) -> tuple[Patch, Array]:
     """Return the patch and window on the coarsest pixels that resolve lmax."""
-    nside = min(patch.nside, 2 ** int(np.ceil(np.log2(lmax / 2))))
-    parents = hp.vec2pix(nside, *hp.pix2vec(patch.nside, patch.pixels))
+    grid = Healpix(2 ** int(np.ceil(np.log2(lmax / 2))))
+    if grid.lmax >= patch.lmax:
+        return patch, window
+    parents = grid.pixels_at(*patch.grid.centres(patch.pixels)).astype(int)
     pixels, index = np.unique(parents, return_inverse=True)
-    return Patch(nside, pixels), np.bincount(index, window)
+    return Patch(grid, pixels), np.bincount(index, window)
 
 
 def _amplitudes(patch: Patch, window: Array, spectrum: Array, count: int, comm: Comm) -> Array:
@@ -62,7 +64,7 @@ class CoarseLevel:
         shift: float,
         progress: Callable[[float], None],
     ) -> None:
-        seen = np.count_nonzero(window) / (12 * patch.nside**2)
+        seen = patch.fsky * np.mean(window != 0)
         lmax = int(np.clip(np.sqrt(count / (DENSITY * seen)), 4, patch.lmax))
         spectrum = purification_spectrum(lmax)
         amplitudes = _amplitudes(patch, window, spectrum, count, comm)

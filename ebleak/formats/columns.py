@@ -1,0 +1,49 @@
+"""Columns of numbers in text, as programs, spreadsheets and people write them."""
+
+import re
+
+import numpy as np
+
+from ebleak.errors import EbleakError
+from ebleak.geometry.grid import Array
+from ebleak.text import plain
+
+
+def _fields(line: str) -> list[str]:
+    """Split a line at semicolons, tabs, commas or spaces: the first of them that it has."""
+    mark = next((mark for mark in ";\t," if mark in line), None)
+    fields = [field.strip().strip("\"'").strip() for field in line.split(mark)]
+    if mark == "\t":  # Tabs also serve to align columns.
+        fields = [part for field in fields for part in field.split()]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _number(field: str) -> float | None:
+    text = field.replace(",", ".")
+    try:
+        return float(re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text))
+    except ValueError:
+        return None
+
+
+def parse_columns(text: str, label: str) -> tuple[list[str], Array]:
+    """Return the lines above the numbers, and the numbers."""
+    heading: list[str] = []
+    rows: list[list[float]] = []
+    for count, line in enumerate(plain(text).splitlines(), 1):
+        fields = _fields(re.split(r"(?:^|\s)#", line)[0])
+        numbers = [number for number in map(_number, fields) if number is not None]
+        if not rows and (not fields or _number(fields[0]) is None):
+            heading += [line.strip().lstrip("#")] if line.strip(" \t,;#") else []
+        elif fields:
+            ragged = bool(rows) and len(fields) != len(rows[0])
+            grouped = any(re.fullmatch(r"[1-9]\d{0,2},\d{3}", field) for field in fields)
+            if ragged or grouped or len(numbers) != len(fields) or not np.isfinite(numbers).all():
+                raise EbleakError(
+                    f"line {count} of {label} is {line.strip()[:60]!r}. Give every row the same "
+                    "number of finite numbers, with a point for decimals and no thousands mark."
+                )
+            rows.append(numbers)
+    return heading, np.array(rows).reshape(len(rows), len(rows[0]) if rows else 0)

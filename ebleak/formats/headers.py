@@ -1,0 +1,118 @@
+"""Open a file of maps, and settle from its header and the user's options how to read it."""
+
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
+
+from ebleak.errors import EbleakError
+from ebleak.formats import healpix, images
+from ebleak.formats.conventions import FRAME_NAMES, parse_frame, parse_order
+from ebleak.formats.faults import reading
+from ebleak.formats.map_file import MapFile
+from ebleak.warning import warn
+
+OTHER_FRAME_KEYS = ("SKYCOORD", "COORDTYP", "COORDTYPE", "COORD", "COORDS", "FRAME", "CTYPE1")
+MISSION_KEYS = ("TELESCOP", "MISSION", "INSTRUME")
+_GALACTIC_MISSIONS = re.compile(r"(WMAP|Planck|COBE|HFI|LFI)\b", re.IGNORECASE)
+
+
+@contextmanager
+def open_maps(
+    path: Path, what: str, extension: str | None = None, *, needs_data: bool = True
+) -> Iterator[MapFile]:
+    """Open a file of maps. Any fault in reading it, inside the block too, is explained."""
+    label = f"the {what} {path}"
+    with reading(path, what, "a HEALPix or CAR map in FITS or HDF5"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyWarning)
+        if h5py.is_hdf5(path):
+            with h5py.File(path, "r", locking=False) as file:
+                yield images.in_hdf5(file, label) or healpix.in_hdf5(file, label)
+            return
+        with path.open("rb") as stream, fits.open(stream) as hdus:
+            image = images.in_fits(hdus, label, extension)
+            if image and needs_data and path.stat().st_size == hdus[0].fileinfo()["datLoc"]:
+                raise EbleakError(f"{label} is a geometry with no data. It serves only as --like.")
+            yield image or healpix.in_fits(hdus, label, extension)
+
+
+def setting(
+    file: MapFile,
+    keys: Sequence[str],
+    parse: Callable[[str], str | None],
+    given: str | None,
+    flag: str,
+) -> str | None:
+    """Return what the user gave, or else what the header's keys agree on, or else None."""
+    stated = {key: file.header[key] for key in keys if key in file.header}
+    found = {parse(text) for text in stated.values()}
+    cards = ", ".join(f"{key} = {text!r}" for key, text in stated.items())
+    if given is not None:
+        if parse(given) is None:
+            raise EbleakError(f"{given!r} is not understood. Give {flag}.")
+        if found - {parse(given)}:
+            warn(f"{file.label} has {cards}; taking it as {parse(given)}, as asked.")
+        return parse(given)
+    if None in found or len(found) > 1:
+        raise EbleakError(
+            f"{file.label} has {cards}, which ebleak cannot use. Convert the map, or if the "
+            f"header is wrong give {flag}."
+        )
+    return found.pop() if found else None
+
+
+def frame_of(file: MapFile, given: str | None, flag: str) -> str | None:
+    """Return the frame that the user or the header gives, or else that of the mission it names."""
+    # The other keys have other uses too, so they count only where they spell a frame.
+    others = [key for key in OTHER_FRAME_KEYS if parse_frame(file.header.get(key, ""))]
+    # pixell calls the axes RA and DEC in any frame, so they are the last resort.
+    keys = ["COORDSYS"] if "COORDSYS" in file.header else others
+    keys = [key for key in keys if key != "CTYPE1"] or keys
+    if frame := setting(file, keys, parse_frame, given, flag):
+        return frame
+    for key in MISSION_KEYS:
+        if mission := _GALACTIC_MISSIONS.match(file.header.get(key, "")):
+            warn(
+                f"{file.label} states no frame, and is taken to be Galactic, as the maps of "
+                f"{mission[0]} are. If it has been rotated, give {flag}."
+            )
+            return "G"
+    return None
+
+
+def pixel_order(file: MapFile, given: str | None, flag: str) -> str:
+    """Return "RING" or "NESTED". A grid that has no choice of orders counts as RING."""
+    if not file.grid.has_orders:
+        return "RING"
+    order = setting(file, ["ORDERING"], parse_order, given, flag)
+    if order is None:
+        raise EbleakError(f"{file.label} does not state its pixel order. Give {flag}.")
+    return order
+
+
+def unit_keys(file: MapFile, columns: Sequence[int]) -> list[str]:
+    """Return the header's keys that give the units of these columns."""
+    # TOAST counts its unit keys from 0, so one column's unit stands for all.
+    own = [f"TUNIT{number + 1}" for number in columns if f"TUNIT{number + 1}" in file.header]
+    return own or [key for key in ("TUNIT0", "BUNIT", "UNITS") if key in file.header]
+
+
+def check_frames(first: str | None, second: str | None, names: tuple[str, str]) -> None:
+    """Refuse two things in different frames, and warn if an unstated one is unlikely to match."""
+    stated = first or second
+    if stated in ("G", "E") and not (first and second):
+        known, silent = names if first else names[::-1]
+        warn(
+            f"{known} is in {FRAME_NAMES[stated]} coordinates, and {silent} states no frame. It is "
+            "taken to have the same. Give its header a COORDSYS, or use a -coord option."
+        )
+    if first and second and first != second:
+        raise EbleakError(
+            f"{names[0]} is in {FRAME_NAMES[first]} coordinates and {names[1]} in "
+            f"{FRAME_NAMES[second]}. Give both in one frame."
+        )

@@ -1,0 +1,126 @@
+"""Masks, hit maps and other maps that are no Stokes parameters."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from ebleak.errors import EbleakError
+from ebleak.formats.conventions import FRAME_NAMES, parse_frame
+from ebleak.formats.headers import check_frames, frame_of, open_maps, pixel_order, unit_keys
+from ebleak.formats.map_file import MapFile
+from ebleak.formats.weighted import weight_columns
+from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.harmonics import frame_matrix
+from ebleak.geometry.regrid import resampled
+from ebleak.geometry.table import check_same_pixels, grid_of
+
+_HEADER = "the file a correct header"
+# Of several columns, the first of these that a file has is its mask, or its hits.
+_OF_MASK, _OF_HITS = ("PMASK", "P_MASK", "MASK", "SIGNAL"), ("HITS", "N_OBS", "NHITS", "NOBS")
+
+
+def _named_column(file: MapFile, name: str, flag: str) -> int:
+    if name.strip().upper() in file.names:
+        return file.names.index(name.strip().upper())
+    if name.isascii() and name.isdigit() and 1 <= int(name) <= len(file.maps):
+        return file.maps[int(name) - 1]
+    raise EbleakError(
+        f"{file.label} has the columns {', '.join(file.names)}. Give {flag}-column one of them, "
+        "or its number from 1."
+    )
+
+
+def _weights(file: MapFile, column: str | None, flag: str, *, counts: bool) -> Array:
+    """Return the column that was asked for, or the only one that can be meant."""
+    order = pixel_order(file, None, _HEADER)
+
+    def read(number: int) -> Array:
+        return file.read([number], order)[0][0]
+
+    if column is not None:
+        return read(_named_column(file, column, flag))
+    variances = any(re.search(r"[^-]2", file.header[key]) for key in unit_keys(file, file.maps))
+    if (matrix := weight_columns(file)) and not variances:
+        return (read(matrix["QQ"]) + read(matrix["UU"])) / 2
+    for name in _OF_HITS + _OF_MASK if counts else _OF_MASK:
+        if name in file.names:
+            return read(file.names.index(name))
+    if file.names == ["TEMPERATURE", "N_OBS"] and "MAP" in file.header.get("TELESCOP", ""):
+        if (weights := read(1)).max() > 1:  # WMAP's masks are in N_OBS, and so are its counts.
+            raise EbleakError(
+                f"{file.label} has counts or bits in N_OBS, and so is no mask of WMAP's. Give one "
+                f"of zeros and ones, or {flag}-column."
+            )
+        return weights
+    found = read(file.maps[0])
+    for other in map(read, file.maps[1:]):
+        if not found.any():
+            found = other
+        elif other.any() and np.any(other != found):
+            raise EbleakError(
+                f"{file.label} has columns that differ ({', '.join(file.names)}). Choose one with "
+                f"{flag}-column."
+            )
+    return found
+
+
+def load_mask(
+    path: Path, flag: str, *, column: str | None, coord: str | None, counts: bool = False
+) -> tuple[Array, str | None]:
+    """Return a mask, or the `counts` of a hit map, on its own grid, and its frame if known."""
+    with open_maps(path, "hit map" if counts else "mask") as file:
+        frame = frame_of(file, coord, f"{flag}-coord C, G or E")
+        return _weights(file, column, flag, counts=counts), frame
+
+
+def moved_mask(
+    weights: Array, frame: str | None, grid: Grid | None, coord: str | None, *, counts: bool = False
+) -> tuple[Array, str]:
+    """Return a mask on a grid and in the frame `coord`, and what that took, if anything.
+
+    With no grid it keeps its own pixels, and if either frame is unknown it is not turned.
+    """
+    own, steps, rotation = grid_of(weights), [], np.eye(3)
+    if frame and coord and frame != coord:
+        rotation, grid = frame_matrix(coord, frame), grid or own.whole
+        steps.append(f"turned from {FRAME_NAMES[frame]} to {FRAME_NAMES[coord]} coordinates")
+    if grid and grid.whole != own.whole:
+        steps.append(f"brought from {own} to {grid}")
+    return resampled(weights, grid or own, rotation, counts=counts), " and ".join(steps)
+
+
+def read_mask(
+    path: str | Path,
+    *,
+    coord: str | None = None,
+    like: Array | None = None,
+    column: str | None = None,
+    counts: bool = False,
+) -> Array:
+    """Read a mask or a hit map as one whole map, with zero for blanks.
+
+    Parameters
+    ----------
+    coord, like
+        The frame and a map that it is for. It is turned to the one, and brought to the pixels of
+        the other. Of zeros and ones, a pixel is then kept only if all of it is.
+    column
+        The name of its column, if there are several that differ.
+    counts
+        Whether it holds hits or inverse variances, which scale with a pixel's area.
+    """
+    weights, frame = load_mask(Path(path), "--mask", column=column, coord=None, counts=counts)
+    if coord and not frame:
+        check_frames(frame, coord, (f"the mask {path}", "its map"))
+    grid, coord = None if like is None else grid_of(like), coord and (parse_frame(coord) or coord)
+    return moved_mask(weights, frame, grid, coord, counts=counts)[0]
+
+
+def load_columns(path: Path, what: str, grid: Grid, like: str) -> Array:
+    """Return every column of a file on the pixels of `like`, flattened and with 0 for blanks."""
+    with open_maps(path, what) as file:
+        check_same_pixels(file.grid, file.label, grid, like)
+        order = pixel_order(file, None, _HEADER)
+        columns = (grid.take(file.read([number], order)[0], file.grid) for number in file.maps)
+        return np.concatenate(list(map(grid.flat, columns)))

@@ -1,0 +1,42 @@
+"""The table of pixelisations, through which arrays and headers find their grid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ebleak.errors import EbleakError
+from ebleak.geometry.car import Car
+from ebleak.geometry.grid import Grid
+from ebleak.geometry.healpix import Healpix
+
+# The first that knows an array or a header has it. HEALPix knows an array by its length alone.
+PIXELISATIONS: tuple[type[Grid], ...] = (Car, Healpix)
+
+
+def grid_of(values: Any, what: str = "the map", *, expected: Grid | None = None) -> Grid:
+    """Return the grid of whole maps. A plain array of the right shape is on the `expected` one."""
+    if isinstance(values, Grid):
+        return values
+    if isinstance(values, list | tuple) and values and hasattr(values[0], "wcs"):
+        values = values[0]
+    shape = np.shape(values)
+    if expected and not hasattr(values, "wcs") and shape[-len(expected.shape) :] == expected.shape:
+        return expected
+    for kind in PIXELISATIONS:
+        if grid := kind.of_array(values, what):
+            return grid
+    raise EbleakError(
+        f"{what} has the shape {shape}. Give full-sky HEALPix arrays, or pixell's maps in CAR."
+    )
+
+
+def grid_in(header: Mapping[str, Any], what: str) -> Grid | None:
+    """Return the grid that FITS keys describe, or None if it is of no known kind."""
+    return next(filter(None, (kind.of_header(header, what) for kind in PIXELISATIONS)), None)
+
+
+def check_same_pixels(own: Grid, what: str, grid: Grid, like: str) -> None:
+    """Refuse two grids that are not parts of one."""
+    if own.whole != grid.whole:
+        raise EbleakError(f"{what} has {own}, but {like} has {grid}. Make both on one grid.")
