@@ -8,7 +8,7 @@ import argparse
 import json
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,13 @@ from pixell import enmap
 
 import ebleak
 from benchmarks.commands import measure
-from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.grid import Array
 from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Patch
 from ebleak.geometry.table import grid_of
-from ebleak.geometry.transforms import Transforms, multipoles
-from ebleak.ground.operator import FactoredOperator
+from ebleak.geometry.transforms import Transforms
 from ebleak.ground.scan import Season, own_units
+from ebleak.ground.scanning import Removal
 from ebleak.ground.schedule import parse_schedule, schedule_text
 from ebleak.methods.config import StudyConfig, load_config
 from ebleak.sky.realisations import gaussian_alm, stream
@@ -107,40 +107,42 @@ def on_one_grid(analysis: Analysis, count: int) -> dict[str, Array]:
     return result
 
 
-def fine_pipeline(config: StudyConfig, grid: Grid) -> tuple[Callable[[Array], Array], Array]:
-    """Return what the scans make of E modes on a fine grid, and their hits."""
+def fine_alms(count: int) -> list[Array]:
+    """Return skies of E modes that the beam has ended before their band limit."""
+    return [gaussian_alm(spectrum("ee", FINE_LMAX), stream(7, "fine", n)) for n in range(count)]
+
+
+def coarsened_maps(config: StudyConfig, count: int) -> dict[str, list[Array]]:
+    """Return the maps of skies that are scanned and binned at 4 arcmin, coarsened in two ways."""
+    grid = grid_of(enmap.empty(*enmap.upgrade_geometry(*BAND, 5)))
+    band = Patch.everywhere(grid)
+    skies = np.array([band.cut(grid.field(alm, 2)) for alm in fine_alms(count)])
+    removed, hits = np.zeros_like(skies), np.zeros(grid.npix)
     schedule = parse_schedule(schedule_text(config), "the schedule")
     season = Season(schedule, config.instrument, config.filters, grid)
-    scans = season.detector_scans(own_units(schedule, config.instrument, MPI.COMM_SELF))
-    operator = FactoredOperator(scans, grid, MPI.COMM_SELF)
-    patch, transforms = operator.patch, Transforms(operator.patch, FINE_LMAX)
+    for scan in season.detector_scans(own_units(schedule, config.instrument, MPI.COMM_SELF)):
+        removal = Removal(scan.pixels, scan.weights, scan.basis, scan.weight)
+        places = (2 * removal.pixels[:, None] + np.arange(2)).ravel()
+        removed[:, places] += removal.apply(skies[:, places])
+        np.add.at(hits, scan.pixels[scan.basis.good], 1)
+    filtered = (skies - removed / np.maximum(hits, 1).repeat(2)) * (hits > 0).repeat(2)
+    like = enmap.empty(*BAND)
+    return {
+        name: [ebleak.coarsen_map(band.expand(x), like=like, hits=weights) for x in filtered]
+        for name, weights in (("by_hits", grid.unflat(hits)), ("evenly", None))
+    }
 
-    def observe(alm: Array) -> Array:
-        return patch.expand(operator.apply(transforms.e_map(alm)[None])[0])
 
-    return observe, patch.expand_scalar(operator.hits)
-
-
-def coarsened(analysis: Analysis, config: StudyConfig, count: int) -> dict[str, Any]:
-    """Return the leakage of fine maps at 20 arcmin, and of skies that are even in each pixel."""
-    coarse = analysis.matrix.patch.grid
-    observe, hits = fine_pipeline(config, grid_of(enmap.empty(*enmap.upgrade_geometry(*BAND, 5))))
-    maps: dict[str, list[Array]] = {"by_hits": [], "evenly": [], "no_finer_sky": []}
-    transforms = Transforms(analysis.matrix.patch, FINE_LMAX)
-    response = coarse.pixel_response(FINE_LMAX, analysis.purifier.window)[multipoles(FINE_LMAX)]
-    for number in range(count):
-        alm = gaussian_alm(spectrum("ee", FINE_LMAX), stream(7, "fine", number))
-        fine = observe(alm)
-        maps["by_hits"].append(ebleak.coarsen_map(fine, like=coarse, hits=hits))
-        maps["evenly"].append(ebleak.coarsen_map(fine, like=coarse))
-        even = analysis.matrix.patch.expand(transforms.e_map(response * alm))
-        maps["no_finer_sky"].append(analysis.matrix.observe(even))
-    result = {
+def coarsened_leakage(analysis: Analysis, maps: dict[str, list[Array]]) -> dict[str, Any]:
+    """Return the leakage of those maps, and of the same skies if they were even in each pixel."""
+    grid = analysis.matrix.patch.grid
+    even = [analysis.matrix.observe(grid.averaged_e_map(x)) for x in fine_alms(len(maps["evenly"]))]
+    maps = maps | {"no_finer_sky": even}
+    return {
         f"{method}/{name}": mean_and_error(analysis.powers(own, method))
         for name, own in maps.items()
         for method in ("ks", "resolvent")
     }
-    return result | {"fine_hits_median": float(np.median(Patch.of(hits).cut_scalar(hits)))}
 
 
 def main() -> None:
@@ -155,6 +157,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         config, matrix, like = (Path(name, x) for x in ("study.toml", "matrix.npz", "like.fits"))
         config.write_text(CONFIG)
+        coarsened = coarsened_maps(load_config(config), arguments.skies // 8)
         enmap.write_map_geometry(str(like), *BAND)
         for grid, options in (("healpix", []), ("car", ["--like", like])):
             measure("obsmat", config, *options, "--out", matrix, "--overwrite")
@@ -165,7 +168,7 @@ def main() -> None:
                 "values": analysis.matrix.patch.size,
                 "fsky": analysis.matrix.patch.fsky,
             }
-        result["coarsened"] = coarsened(analysis, load_config(config), arguments.skies // 8)
+        result["coarsened"] = coarsened_leakage(analysis, coarsened)
     for method in ("ks", "resolvent"):
         one, two = (samples[grid][f"bb/{method}"] for grid in samples)
         result[f"one_sky/{method}"] = (np.std(two - one, axis=0) / np.std(one, axis=0)).tolist()

@@ -47,7 +47,8 @@ def read_binning(path: Path) -> Array:
             f"{label} holds no bins. Give a list of edges, or rows of each bin's first and last "
             "multipole."
         )
-    if numbers.shape[1] == 3:  # One of them is the centre.
+    # The columns may be in any order, and a third is the centre.
+    if numbers.shape[1] == 3 or np.all(numbers[:, 0] > numbers[:, 1]):
         numbers = np.sort(numbers, axis=1)
     low, high = numbers[:, [0, -1]].T
     if len(low) > 1 and np.array_equal(high[:-1], low[1:]):

@@ -35,7 +35,9 @@ def parse_columns(text: str, label: str) -> tuple[list[str], Array]:
     for count, line in enumerate(plain(text).splitlines(), 1):
         fields = _fields(re.split(r"(?:^|\s)#", line)[0])
         numbers = [number for number in map(_number, fields) if number is not None]
-        if not rows and (not fields or _number(fields[0]) is None):
+        # A first row with one bad cell is no heading.
+        is_row = fields and (_number(fields[0]) is not None or 0 < len(numbers) == len(fields) - 1)
+        if not rows and not is_row:
             heading += [line.strip().lstrip("#")] if line.strip(" \t,;#") else []
         elif fields:
             ragged = bool(rows) and len(fields) != len(rows[0])

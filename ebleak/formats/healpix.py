@@ -107,6 +107,8 @@ def in_fits(hdus: fits.HDUList, label: str, extension: str | None) -> MapFile:
     first = _in_table(hdus[0].header, hdus[extension or 1], label)
     if extension or {"Q", "U"} <= set(map(parse_stokes, first.names)):
         return first
+    if not first.header.keys() & {"NSIDE", "PIXTYPE", "ORDERING"}:
+        raise ValueError("this is no map")
     others = [hdu for hdu in hdus[2:4] if not hdu.is_image and "NSIDE" in hdu.header]
     return _joined([first, *(_in_table(hdus[0].header, hdu, label) for hdu in others)]) or first
 

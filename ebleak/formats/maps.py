@@ -21,7 +21,7 @@ from ebleak.formats.healpix import table_hdu
 from ebleak.formats.images import image_hdu
 from ebleak.formats.map_file import MapFile
 from ebleak.formats.outputs import check_version, new_file
-from ebleak.formats.weighted import unweighted, weights_beside
+from ebleak.formats.weighted import unweighted, weight_columns, weights_beside
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.healpix import nside_of
 from ebleak.geometry.table import grid_of
@@ -97,6 +97,8 @@ def _stokes_columns(file: MapFile, given: Sequence[str] | None, flag: str) -> li
     for number, name in enumerate(file.names):
         if stokes := parse_stokes(name):
             found[stokes].append(number)
+    if not found["Q"] and weight_columns(file):
+        raise EbleakError(f"{file.label} is a matrix of weights. Give the map that goes with it.")
     if len(found["Q"]) != 1 or len(found["U"]) != 1 or len(found["I"]) > 1:
         raise EbleakError(
             f"{listing}, and not one Q and one U. A temperature-only map has no polarisation to "

@@ -18,7 +18,7 @@ RCOND = 1e-3
 
 def weights_beside(path: Path) -> Path | None:
     """Return NAME_weights.EXT for NAME_wmap.EXT, if it is there."""
-    other = path.with_name(re.sub(r"(?<=[_.])wmap(?=(\.\w+)+$)", "weights", path.name) or "_")
+    other = path.parent / re.sub(r"(?<=[_.])wmap(?=(\.\w+)+$)", "weights", path.name)
     return other if other != path and other.is_file() else None
 
 

@@ -139,7 +139,7 @@ class Decoupled(Estimator):
         for row in self.rows:
             own, other = mode_coupling(power, self.average, pure=kind == "ks" and row == "B")
             blocks.append([own if column == row else other for column in self.rows])
-        coupling = np.block(blocks)
+        coupling: Array = np.block(blocks)
         binned = coupling @ np.kron(np.eye(len(self.rows)), self.average > 0).T
         bins = len(self.average)
         if kind == "ks":  # A pure B mode holds no E, so BB is decoupled alone.

@@ -35,7 +35,9 @@ def test_bbpowers_edges():
     assert bins[[0, -1]].tolist() == [[2, 11], [292, 301]]
 
 
-@pytest.mark.parametrize("text", ["", "30\n", "1 2 3 4\n5 6 7 8\n", "30\nforty\n"])
+@pytest.mark.parametrize(
+    "text", ["", "30\n", "1 2 3 4\n5 6 7 8\n", "30\nforty\n", "a,b\nn/a,29\n30,59"]
+)
 def test_other_text_is_refused(tmp_path, text):
     (tmp_path / "bins.txt").write_text(text)
     with pytest.raises(EbleakError, match=r"holds no bins|line 2"):
