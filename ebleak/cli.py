@@ -15,7 +15,7 @@ from ebleak.warning import EbleakWarning
 # first line of its docstring is its help.
 COMMANDS = (
     *("run", "sweep", "init", "report"),
-    *("template", "coarsen", "refine", "clean", "spectra", "obsmat"),
+    *("template", "coarsen", "refine", "clean", "spectra", "analyse", "obsmat"),
 )
 
 

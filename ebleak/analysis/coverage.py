@@ -1,6 +1,7 @@
 """Whether one input covers the pixels of another."""
 
 from ebleak.errors import EbleakError
+from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.geometry.patch import Array
 from ebleak.warning import warn
 
@@ -23,3 +24,14 @@ def check_cover(
         raise EbleakError(f"{what} does not cover the patch: it lacks {count}. {cure}.")
     if missing:
         warn(f"{what} does not cover all of the patch: it lacks {count}, which {otherwise}.")
+
+
+def check_matrix_cover(matrix: ObservationMatrix, qu: Array) -> None:
+    """Check that a matrix which is said to have made a map has its pixels."""
+    check_cover(
+        matrix.footprint_for(qu)[qu.any(axis=0)],
+        "the observation matrix",
+        cure="Give the matrix of the scans that made this map, and check --obsmat-order. If it is "
+        "only a model, use `ebleak refine`",
+        otherwise="are left out",
+    )

@@ -13,23 +13,35 @@ from ebleak.geometry.stokes import as_qu
 from ebleak.geometry.transforms import Transforms
 from ebleak.methods.base import Method
 from ebleak.sky.realisations import gaussian_alm, stream
+from ebleak.spectra.bins import LEAST_RESPONSE
 from ebleak.spectra.estimator import Estimator
 from ebleak.spectra.probes import probe_responses
+from ebleak.warning import warn
 
 MAPS_PER_BLOCK = 32
 WINDOW_SKIES = 3
+# Roughly the CMB's EE over its lensing BB, and the share of the latter that a window may leak.
+EE_OVER_LENSING, WINDOW_LEAKAGE = 250, 0.5
 
 
-def window_leakage(estimator: Estimator, beam: Array, least: float) -> Array:
-    """Return each bin's BB for unfiltered skies of E modes, over that for as much power in B.
+def warn_of_window(estimator: Estimator, beam: Array, asked: Array) -> None:
+    """Warn if KS, which needs a smooth window, leaks in the bins `asked` with no filter at all.
 
-    Their spectrum is flat, but for the beam. A bin with a response of `least` or less gives 0.
+    It is tried on skies of E modes whose spectrum is flat, but for the beam.
     """
     spectrum = beam**2 * (np.arange(beam.size) >= 2)
     alms = (gaussian_alm(spectrum, stream(1, "window", number)) for number in range(WINDOW_SKIES))
-    leaked = estimator.auto_powers(np.array([estimator.transforms.e_map(alm) for alm in alms]))
+    powers = estimator.auto_powers(np.array([estimator.transforms.e_map(alm) for alm in alms]))
     signal = estimator.windows @ spectrum
-    return np.where(signal > least, leaked.mean(axis=0) / np.maximum(signal, least), 0)
+    shares = np.where(signal > LEAST_RESPONSE, powers.mean(axis=0) / signal.clip(LEAST_RESPONSE), 0)
+    worst = asked[shares[asked].argmax()]
+    if (leaked := EE_OVER_LENSING * shares[worst]) > WINDOW_LEAKAGE:
+        warn(
+            f"under this window KS leaks about {leaked:.2g} times the power of lensing at "
+            f"l = {estimator.edges[worst]}-{estimator.edges[worst + 1] - 1}. It has a sharp edge, "
+            "a step, holes, or a taper of too few pixels. Smooth the weights, or give a larger "
+            "--apodisation-deg."
+        )
 
 
 @dataclass(frozen=True)

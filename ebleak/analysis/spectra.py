@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ebleak.analysis.purification import Purifier, method_of
-from ebleak.analysis.simulated import Chain, window_leakage
+from ebleak.analysis.simulated import Chain, warn_of_window
 from ebleak.analysis.survey import UserSurvey, check_lensing
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers, Pair
@@ -23,6 +23,7 @@ from ebleak.methods.powers import Calibrated, less_templates, pair_powers, share
 from ebleak.methods.table import METHODS, find_method
 from ebleak.sky.theory import map_response
 from ebleak.spectra.bins import (
+    LEAST_RESPONSE,
     LOWEST,
     WIDTH,
     band_average,
@@ -30,17 +31,12 @@ from ebleak.spectra.bins import (
     even_bins,
     resolved_bins,
     usable_bins,
+    warn_if_narrow,
 )
 from ebleak.spectra.probes import default_probes
 from ebleak.spectra.response import Response, Skies
 from ebleak.spectra.windows import NEGLIGIBLE, is_same_window
 from ebleak.warning import warn
-
-# A bin that keeps less of the sky's power than this holds no measurement.
-LEAST_RESPONSE = 1e-3
-# Roughly the CMB's EE over its lensing BB, and the share of the latter that a window may leak.
-EE_OVER_LENSING = 250
-WINDOW_LEAKAGE = 0.5
 
 
 class _Purified(Method):
@@ -55,10 +51,7 @@ def _named_method(name: str, survey: UserSurvey) -> Method:
     if name not in known:
         raise EbleakError(f"the method is {name!r}. Use {', '.join(known)}, or give a Purifier.")
     method = known[name](survey, known[name].Settings())
-    # A uniform sky has no ambiguous mode, and KS would only add its derivatives' rounding.
-    everywhere = survey.patch.pixels.size == survey.patch.grid.whole.npix
-    if method.kind == "ks" and everywhere and not np.ptp(survey.window):
-        method.kind = "plain"
+    method.spare_a_uniform_sky()
     return method
 
 
@@ -120,12 +113,7 @@ class SpectrumEstimator:
         self._bins = resolved_bins(bins, grid)
         self._edges = complete_edges(usable_bins(bins, seen.lmax), seen.lmax)
         require_memory(250 * grid.lmax**2, f"a spectrum with {grid}", "Use `ebleak coarsen`")
-        # A patch couples multipoles over about the inverse of its angular size.
-        if np.median(np.ptp(self._bins, axis=1)) + 1 < (reach := 0.7 / np.sqrt(seen.fsky)):
-            warn(
-                f"this patch cannot resolve bins of under {reach:.1f} multipoles, so the band "
-                "powers will swing wildly. Widen the bins."
-            )
+        warn_if_narrow(self._bins, seen.fsky)
         self._responses = {"BB": Response(self._method.estimator(self._edges))}
         if ee:
             self._responses["EE"] = Response(
@@ -135,19 +123,8 @@ class SpectrumEstimator:
         # The pipeline's response to BB over its model's, at each multipole.
         self._over_model: Array | float = 1.0
         if self._method.kind == "ks":
-            self._check_window()
-
-    def _check_window(self) -> None:
-        """Warn if KS, which needs a smooth window, leaks under this one with no filter at all."""
-        shares = window_leakage(self._responses["BB"].estimator, self._beam, LEAST_RESPONSE)
-        leaked = EE_OVER_LENSING * shares[self._edges.searchsorted(self._bins[:, 0])]
-        if leaked.max() > WINDOW_LEAKAGE:
-            low, high = self._bins[leaked.argmax()]
-            warn(
-                f"under this window KS leaks about {leaked.max():.2g} times the power of lensing "
-                f"at l = {low}-{high}. It has a sharp edge, a step, holes, or a taper of too few "
-                "pixels. Smooth the weights, or give a larger --apodisation-deg."
-            )
+            asked = self._edges.searchsorted(self._bins[:, 0])
+            warn_of_window(self._responses["BB"].estimator, self._beam, asked)
 
     def _cut(self, sky: Array, what: str) -> Array:
         """Return a whole map on the estimator's pixels, having checked that it has them."""
@@ -440,6 +417,7 @@ class SpectrumEstimator:
                 f"{samples[0].size} band powers. The error bars hold, roughly."
             )
         windows, of_e = self._windows(less_leakage=removed)
+        means = np.split(np.mean(samples, axis=0), len(spectra)) if samples else []
         with_beam = self._beam**2 / beam[used, None]
         return BandPowers(
             np.stack([self._edges[used], self._edges[used + 1] - 1], axis=1),
@@ -450,4 +428,5 @@ class SpectrumEstimator:
             leakage=reported(leakage, {}),
             leakage_removed=removed,
             leakage_windows=None if of_e is None else of_e[used] * with_beam,
+            simulated=dict(zip(spectra, means, strict=False)),
         )

@@ -32,7 +32,6 @@ def execute(arguments: argparse.Namespace) -> None:
     from ebleak.formats.headers import check_frames
     from ebleak.formats.maps import write_map
     from ebleak.geometry.table import grid_of
-    from ebleak.warning import warn
 
     inputs = Inputs("coarsen", arguments)
     inputs.check_map_output()
@@ -48,10 +47,6 @@ def execute(arguments: argparse.Namespace) -> None:
         like = geometry.grid
     if arguments.hits:
         hits = inputs.mask("hits", grid_of(sky.values), sky.coord)
-    else:
-        warn(
-            "with no --hits all pixels count alike, which no observation matrix describes exactly."
-        )
     values = coarsen_map(sky.values, arguments.factor, like=like, hits=hits)
     result = replace(sky, values=values, notes={**sky.notes, "EBRECORD": inputs.record()})
     write_map(arguments.out, result, overwrite=arguments.overwrite)

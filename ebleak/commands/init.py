@@ -1,4 +1,4 @@
-"""Print a shipped config, to start your own from."""
+"""Print a shipped config, or with `maps` a manifest, to start your own from."""
 
 import argparse
 from pathlib import Path

@@ -1,14 +1,16 @@
 """Turn the shared options into maps, matrices and windows, and keep a record of them."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
-from ebleak.analysis.coverage import check_cover
+from ebleak.analysis.coverage import check_cover, check_matrix_cover
 from ebleak.analysis.matrices import read_obsmat
 from ebleak.analysis.passes import covered
+from ebleak.analysis.tables import TableOptions
 from ebleak.commands.options import SPELLINGS, given, refuse_unused
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
@@ -16,9 +18,9 @@ from ebleak.formats.conventions import FRAME_NAMES
 from ebleak.formats.headers import check_frames
 from ebleak.formats.maps import SkyMap, load_map, warn_if_implausible
 from ebleak.formats.masks import load_mask, moved_mask
-from ebleak.formats.obsmat import ObservationMatrix, slice_files
+from ebleak.formats.obsmat import ObservationMatrix, matrix_files
 from ebleak.formats.outputs import check_output, record
-from ebleak.formats.parts import INDEX
+from ebleak.formats.spectrum import Reading
 from ebleak.formats.weighted import weights_beside
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.stokes import as_weights
@@ -29,11 +31,8 @@ from ebleak.warning import warn
 if TYPE_CHECKING:
     from ebleak.parallel.crew import Crew
 
+T = TypeVar("T")
 MASKS = ("mask", "hits", "satellite_mask", "patch")
-
-
-def _matrix_files(path: Path) -> list[Path]:
-    return [path / INDEX] if path.is_dir() else slice_files(path) or [path]
 
 
 class Inputs:
@@ -50,7 +49,7 @@ class Inputs:
                 value = Path(str(value))
             for item in np.ravel(np.array(value, object)):
                 if isinstance(item, Path) and name != "out":
-                    self.files += _matrix_files(item) if name == "obsmat" else [item]
+                    self.files += matrix_files(item) if name == "obsmat" else [item]
         self.files += filter(None, list(map(weights_beside, self.files)))
         self._masks: dict[tuple[object, ...], Array] = {}
         for name in MASKS:
@@ -99,6 +98,13 @@ class Inputs:
             defaults={name: getattr(arguments, f"map_{name}") for name in SPELLINGS},
             columns=None if own else arguments.map_columns,
         )
+
+    def table(self, option: str, read: Callable[[TableOptions], tuple[T, Reading]]) -> T:
+        """Read an option's table of spectra, and record what it was taken to hold."""
+        values = (vars(self.arguments)[f"{option}_{x}"] for x in ("form", "units", "columns"))
+        spectra, reading = read(TableOptions(Path(vars(self.arguments)[option]), option, *values))
+        self.resolved |= {f"{option}_form": reading.form, f"{option}_units": reading.units}
+        return spectra
 
     def frame(self, coord: str | None, prefix: str) -> str:
         """Return a frame, which is equatorial if nothing says otherwise."""
@@ -170,14 +176,8 @@ class Inputs:
             matrix = read_shared(self._crew, arguments.obsmat, **options)
         if is_model:
             covered(sky.qu, matrix)
-            return matrix
-        check_cover(
-            matrix.footprint_for(sky.values)[sky.qu.any(axis=0)],
-            "the observation matrix",
-            cure="Give the matrix of the scans that made this map, and check --obsmat-order. If it "
-            "is only a model, use `ebleak refine`",
-            otherwise="are left out",
-        )
+        else:
+            check_matrix_cover(matrix, sky.qu)
         return matrix
 
     def window(self, observed: Array, coord: str | None) -> Array:

@@ -6,12 +6,12 @@ from typing import Any
 
 from ebleak.analysis.purification import Purifier
 from ebleak.analysis.spectra import SpectrumEstimator
+from ebleak.analysis.tables import input_spectrum
 from ebleak.commands.inputs import Inputs
 from ebleak.commands.methods import lensing_left
 from ebleak.commands.options import given
 from ebleak.commands.passes import read_pass
 from ebleak.commands.prepared import Preparation
-from ebleak.commands.tables import input_spectrum
 from ebleak.commands.templates import Templates
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers
@@ -92,7 +92,7 @@ class Measurement:
 
     def _input_spectrum(self, option: str, name: str, simulations: list[Path]) -> Array:
         first = self.inputs.read(simulations[0], "simulation", check=False)
-        return input_spectrum(self.inputs, option, name, first)
+        return self.inputs.table(option, lambda given: input_spectrum(given, name, first))
 
     def _bins(self) -> Array:
         if self._arguments.bins:

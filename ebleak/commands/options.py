@@ -48,6 +48,27 @@ def add_overrides(parser: Group, what: str) -> None:
     )
 
 
+def add_job_options(parser: Group, what: str) -> None:
+    """Add the options of a job that fills a folder. `what` is its file of settings."""
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help=f"the run's folder (default: runs/ and the {what}'s name)",
+    )
+    add_overrides(parser, f"override settings of the {what}")
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace another run in the folder, reusing the stages that did not change",
+    )
+    parser.add_argument(
+        "--dry-run",
+        action="store_true",
+        help=f"check the {what}, and print its sizes, memory per rank and stages",
+    )
+
+
 def add_header_options(parser: argparse.ArgumentParser, prefix: str) -> None:
     """Add the options that stand in for the header of the map called `prefix`."""
     group = parser.add_argument_group(f"what the {prefix} file's header lacks or has wrong")

@@ -7,32 +7,13 @@ import argparse
 import time
 from pathlib import Path
 
-from ebleak.commands.options import add_overrides
+from ebleak.commands.options import add_job_options
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     parser.add_argument("config", type=Path, help="a TOML file; `ebleak init demo` prints one")
-    parser.add_argument(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help="the run's folder (default: runs/ and the config's name)",
-    )
-    add_overrides(
-        parser,
-        "override settings of the config",
-    )
-    parser.add_argument(
-        "--overwrite",
-        action="store_true",
-        help="replace another run in the folder, reusing the stages that did not change",
-    )
-    parser.add_argument(
-        "--dry-run",
-        action="store_true",
-        help="check the config, and print its sizes, memory per rank and stages",
-    )
+    add_job_options(parser, "config")
 
 
 def execute(arguments: argparse.Namespace) -> None:

@@ -1,6 +1,7 @@
 """Measure the auto and cross band powers of one or two maps.
 
-Writes SACC, with a table (.txt), a plot (.png) and the windows (.windows.npz) beside it. The
+Writes SACC, with a table (.txt), a plot (.png) and the windows (.windows.npz) beside it. Two maps
+are also written as the splits of one band, for a likelihood (.coadded.fits and so on). The
 transfer function comes from --obsmat or --transfer-sims, the mean leakage from --obsmat or
 --leakage-sims, and the error bars from --sims or --noise-sims. If the matrix is only a model, add
 --pass from `ebleak refine`, and calibrate it with --transfer-skies.
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
     from ebleak.parallel.crew import Crew
 
 SIDE_FILES = (".txt", ".png", ".windows.npz")
+OF_SPLITS = (".coadded.fits", ".noise.fits", ".fiducial.fits")
+# SACC's tracers need some frequency. A fit of the CMB alone does not depend on it.
+NOMINAL_GHZ = 150.0
 # The multipoles near which the size of the mean leakage is printed.
 QUOTED_ELLS = (48, 80)
 
@@ -51,7 +55,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="for template_cross, that of the mission's other half; or give --satellite-halves",
     )
     parser.add_argument(
-        "--frequency-ghz", type=float, default=0.0, metavar="GHZ", help="for SACC's tracers"
+        "--frequency-ghz",
+        type=float,
+        default=0.0,
+        metavar="GHZ",
+        help="for SACC's tracers (default: a nominal 150)",
     )
     group = parser.add_argument_group("bins")
     group.add_argument("--bins", type=Path, metavar="FILE", help="edges, or SOOPERCOOL's binning")
@@ -179,17 +187,24 @@ def _leakage_size(result: "BandPowers") -> str:
 
 
 def _write(measurement: "Measurement", paths: list[Path]) -> None:
-    from ebleak.formats.band_powers import write_sacc, write_table, write_windows
+    from ebleak.formats.band_powers import write_sacc, write_splits, write_table, write_windows
     from ebleak.formats.outputs import new_file
     from ebleak.report.band_powers import draw_band_powers
+    from ebleak.sky.theory import planck_theory
 
     result, arguments = measurement.result(), measurement.inputs.arguments
+    ghz = measurement.inputs.resolved["frequency_ghz"] = arguments.frequency_ghz or NOMINAL_GHZ
+    if not arguments.frequency_ghz:
+        print(f"SACC's tracers get a nominal {ghz:g} GHz. To fit foregrounds, give --frequency-ghz")
     record = measurement.inputs.record()
     with ExitStack() as stack:
-        sacc, table, plot, windows = (
+        sacc, table, plot, windows, *of_splits = (
             stack.enter_context(new_file(path, overwrite=arguments.overwrite)) for path in paths
         )
-        write_sacc(sacc, result, record, arguments.frequency_ghz)
+        write_sacc(sacc, result, record, ghz)
+        if of_splits:
+            lensing = planck_theory(result.windows["BB"].shape[1] - 1).bb_lensing
+            write_splits(of_splits, result, record, ghz, lensing)
         write_table(table, result, record)
         draw_band_powers(plot, result, find_method(measurement.method).title, record)
         write_windows(windows, result, record)
@@ -206,7 +221,8 @@ def _spectra(arguments: argparse.Namespace, crew: "Crew | None") -> None:
     inputs.check_output(arguments.out)
     if arguments.out.suffix.lower() in (".txt", ".png", ".gz"):
         raise EbleakError("--out is the SACC file. End its name with .fits or .sacc.")
-    paths = [arguments.out, *map(arguments.out.with_suffix, SIDE_FILES)]
+    suffixes = SIDE_FILES + (OF_SPLITS if arguments.map2 else ())
+    paths = [arguments.out, *map(arguments.out.with_suffix, suffixes)]
     for path in paths[1:]:
         inputs.check_output(path)
     _write(Measurement(inputs), paths)

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from ebleak.analysis.satellite import make_template, noise_from_halves, template_lmax
+from ebleak.analysis.tables import noise_table
 from ebleak.commands.inputs import Inputs, shared_pixels
 from ebleak.commands.options import refuse_unused
-from ebleak.commands.tables import noise_table
 from ebleak.config.satellites import PRESETS
 from ebleak.errors import EbleakError
 from ebleak.formats.headers import check_frames
@@ -58,7 +58,7 @@ class Templates:
                 f"--satellite-noise {name} is neither a preset ({', '.join(PRESETS)}) nor a file. "
                 "Check the name."
             )
-        return noise_table(self._inputs)
+        return self._inputs.table("satellite_noise", noise_table)
 
     def unobserved(
         self, grid: Grid, coord: str, patch: Array | None, half: Path | None = None

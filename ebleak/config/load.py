@@ -73,7 +73,7 @@ def _explain(model: type[BaseModel], fault: ErrorDetails) -> str:
         case "model_type" | "dict_type":
             return f"{key} is {value!r}, but should be a table, as in [{key}]."
         case "too_short":
-            return f"{key} is empty. Give it an entry, or remove it to get the default."
+            return f"{key} is empty. Give it an entry, or remove it to get any default."
     rule = fault["msg"].removeprefix("Value error, ").removeprefix("Input ")
     return f"{key} is {value!r}, but {rule}."
 
@@ -94,7 +94,10 @@ def override(model: type[BaseModel], settings: dict[str, Any], assignment: str) 
     if not equals or not all([*tables, name]):
         raise EbleakError(f"--set {assignment} is not of the form section.key=value.")
     if tables and tables[0] not in settings:
-        settings[tables[0]] = model().model_dump().get(tables[0], {})
+        field = model.model_fields.get(tables[0])
+        # Named entries start from the default ones. Other tables fill in their own defaults.
+        entries = field.default if field and isinstance(field.default, dict) else {}
+        settings[tables[0]] = {name: entry.model_dump() for name, entry in entries.items()}
     for table in tables:
         settings = settings.setdefault(table, {})
         if not isinstance(settings, dict):
@@ -126,19 +129,24 @@ def validated(model: type[M], settings: dict[str, Any], source: object) -> M:
         raise EbleakError(f"{source}: " + "\n  ".join(lines)) from None
 
 
-def parse_settings(model: type[M], text: str, source: Path, overrides: Sequence[str] = ()) -> M:
-    """Return the settings in a TOML text, each valid on its own. `source` is where it lies."""
+def parse_toml(text: str, source: Path, example: str, known_version: int) -> dict[str, Any]:
+    """Return the tables of a text, of which `ebleak init` prints an `example`."""
+    hint = f"`ebleak init {example}` prints a valid one"
     try:
         settings = tomllib.loads(_PIECES.sub(lambda match: match[1] or plain(match[0]), text))
     except tomllib.TOMLDecodeError as error:
-        raise EbleakError(
-            f"{source} is not valid TOML: {error}. `ebleak init demo` prints a valid config."
-        ) from None
+        raise EbleakError(f"{source} is not valid TOML: {error}. {hint}.") from None
     if not settings:
-        raise EbleakError(f"{source} holds no settings. `ebleak init demo` prints a config.")
+        raise EbleakError(f"{source} holds no settings. {hint}.")
     version = settings.get("format_version")
-    if isinstance(version, int) and version > FORMAT_VERSION:
+    if isinstance(version, int) and version > known_version:
         raise EbleakError(f"{source} is for a newer ebleak (format {version}). Upgrade to run it.")
+    return settings
+
+
+def parse_settings(model: type[M], text: str, source: Path, overrides: Sequence[str] = ()) -> M:
+    """Return the settings in a TOML text, each valid on its own. `source` is where it lies."""
+    settings = parse_toml(text, source, "demo", FORMAT_VERSION)
     _anchor_paths(settings, source.parent)
     for assignment in overrides:
         override(model, settings, assignment)

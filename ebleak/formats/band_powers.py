@@ -1,11 +1,13 @@
 """Measured band powers, as SACC, as a plain table, and their windows."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from ebleak.formats.instrument import Bandpass
+from ebleak.formats.likelihood import KINDS, Cells, Tracer, new_sacc, write_cells
 from ebleak.geometry.patch import Array
 
 FORMAT_VERSION = 1
@@ -35,6 +37,8 @@ class BandPowers:
         If known, shape (bins, lmax + 1). Times the EE of a map, less what any template took from
         it, they give the leakage in its BB. For purified maps that holds before the mean is taken
         off; for others they give what is left after.
+    simulated
+        The mean of each of `spectra` over the simulations. Empty without them.
     """
 
     bins: Array
@@ -45,6 +49,7 @@ class BandPowers:
     leakage: Mapping[Pair, Array] = field(default_factory=dict)
     leakage_removed: bool = False
     leakage_windows: Array | None = None
+    simulated: Mapping[Pair, Array] = field(default_factory=dict)
 
     @property
     def ell(self) -> Array:
@@ -67,33 +72,50 @@ class BandPowers:
         return dict(zip(self.spectra, deviations, strict=True))
 
 
+def _metadata(result: BandPowers, record: str) -> dict[str, object]:
+    return {"ebleak_record": record, "ebleak_mean_leakage": result.leakage_state}
+
+
 def write_sacc(path: Path, result: BandPowers, record: str, frequency_ghz: float) -> None:
-    """Write SACC with the tracers map1 and map2. Their beams are 1: the windows hold the beam."""
+    """Write every spectrum as SACC, with the tracers map1 and map2."""
     import sacc
 
-    data = sacc.Sacc()
-    data.metadata.update(ebleak_format=FORMAT_VERSION, ebleak_record=record)
-    data.metadata["ebleak_mean_leakage"] = result.leakage_state
-    ell = np.arange(result.windows["BB"].shape[1])
-    for number in sorted({first for _, first, _ in result.spectra}):
-        data.add_tracer(
-            "NuMap",
-            f"map{number + 1}",
-            quantity="cmb_polarization",
-            spin=2,
-            nu=[frequency_ghz],
-            bandpass=[1.0],
-            ell=ell,
-            beam=np.ones(ell.size),
-            map_unit="uK_CMB",
-        )
+    ell, numbers = np.arange(result.windows["BB"].shape[1]), {pair[1] for pair in result.spectra}
+    tracers = (Tracer(f"map{number + 1}", Bandpass.at(frequency_ghz)) for number in sorted(numbers))
+    metadata = {"ebleak_format": FORMAT_VERSION, "ebleak_noise": "left in the auto spectra"}
+    data = new_sacc(tracers, ell[-1], metadata | _metadata(result, record))
     windows = {name: sacc.BandpowerWindow(ell, rows.T) for name, rows in result.windows.items()}
     for (name, first, second), values in result.spectra.items():
-        tracers = (f"map{first + 1}", f"map{second + 1}")
-        data.add_ell_cl(f"cl_{name.lower()}", *tracers, result.ell, values, window=windows[name])
+        names = (f"map{first + 1}", f"map{second + 1}")
+        data.add_ell_cl(f"cl_{name.lower()}", *names, result.ell, values, window=windows[name])
     if result.covariance is not None:
         data.add_covariance(result.covariance)
     data.save_fits(str(path))
+
+
+def write_splits(
+    paths: Sequence[Path], result: BandPowers, record: str, frequency_ghz: float, lensing: Array
+) -> None:
+    """Write two maps as the splits of one band, map1, in a file for each of KINDS.
+
+    Without simulations, the fiducial is this `lensing`.
+    """
+    cross, windows = result.spectra["BB", 0, 1], result.windows["BB"]
+    noise = (result.spectra["BB", 0, 0] + result.spectra["BB", 1, 1] - 2 * cross) / 4
+    own = list(result.spectra).index(("BB", 0, 1)) * cross.size + np.arange(cross.size)
+    fiducial = result.simulated.get(("BB", 0, 1), windows @ lensing)
+    cells = Cells(
+        [Tracer("map1", Bandpass.at(frequency_ghz))],
+        [("map1", "map1")],
+        result.bins,
+        windows[None],
+        cross[None],
+        noise[None],
+        fiducial[None],
+        None if result.covariance is None else result.covariance[np.ix_(own, own)],
+    )
+    for path, kind in zip(paths, KINDS, strict=True):
+        write_cells(path, cells, kind, _metadata(result, record))
 
 
 def write_windows(path: Path, result: BandPowers, record: str) -> None:

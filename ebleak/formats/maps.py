@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -144,9 +145,22 @@ def _has_window(notes: Mapping[str, str]) -> bool:
     return notes.get("EBMETHOD") in FIRST_VERSIONS or notes.get("EBFORMAT") == str(TABLE_VERSION)
 
 
-def load_map(
+@dataclass(frozen=True)
+class _Settled:
+    """How a file is to be read: its columns, its conventions and any file of weights."""
+
+    columns: list[int]
+    units: str
+    coord: str | None
+    order: str
+    convention: str
+    weights: Path | None
+    notes: dict[str, str]
+
+
+def _settle(
+    file: MapFile,
     path: Path,
-    what: str,
     flag: str,
     *,
     units: str | None = None,
@@ -156,44 +170,54 @@ def load_map(
     columns: Sequence[str] | None = None,
     weights: Path | None = None,
     defaults: Mapping[str, str | None] | None = None,
-) -> SkyMap:
+) -> _Settled:
+    silent, chosen = defaults or {}, _stokes_columns(file, columns, f"{flag}-columns")
+    keys, unit_flag = unit_keys(file, chosen), f"{flag}-units K, mK or uK"
+    weights = _weights_file(file, path, keys, weights)
+    units = setting(file, keys, lambda x: inverted_unit(x) or parse_unit(x), units, unit_flag)
+    units = units or silent.get("units")
+    if units is None:
+        raise EbleakError(f"{file.label} does not state its units. Give {unit_flag}.")
+    coord = frame_of(file, coord, f"{flag}-coord C, G or E")
+    sign_flag = f"{flag}-convention COSMO or IAU"
+    convention = setting(file, CONVENTION_KEYS, parse_convention, convention, sign_flag)
+    convention = convention or silent.get("convention") or "COSMO"
+    order = order or (None if "ORDERING" in file.header else silent.get("order"))
+    order = pixel_order(file, order, f"{flag}-order RING or NESTED")
+    notes = {key: text for key, text in file.header.items() if key.startswith("EB")}
+    check_version(int(notes.get("EBFORMAT", 1)), IMAGE_VERSION, file.label)
+    return _Settled(chosen, units, coord, order, convention, weights, notes)
+
+
+def load_header(path: Path, what: str, flag: str, **options: Any) -> tuple[Grid, str | None]:
+    """Return the grid and the frame of a map that `load_map` could read, without its values."""
+    with open_maps(path, what) as file:
+        return file.grid, _settle(file, path, flag, **options).coord
+
+
+def load_map(path: Path, what: str, flag: str, **options: Any) -> SkyMap:
     """Read a map, as `read_map` does. Messages call it `what`, and its options `flag`-units etc.
 
-    `defaults` has values for the same options, which hold only where the header is silent.
+    The option `defaults` has values for the others, which hold only where the header is silent.
     """
-    silent = defaults or {}
     with open_maps(path, what) as file:
-        chosen = _stokes_columns(file, columns, f"{flag}-columns")
-        keys, unit_flag = unit_keys(file, chosen), f"{flag}-units K, mK or uK"
-        weights = _weights_file(file, path, keys, weights)
-        units = setting(file, keys, lambda x: inverted_unit(x) or parse_unit(x), units, unit_flag)
-        units = units or silent.get("units")
-        if units is None:
-            raise EbleakError(f"{file.label} does not state its units. Give {unit_flag}.")
-        coord = frame_of(file, coord, f"{flag}-coord C, G or E")
-        sign_flag = f"{flag}-convention COSMO or IAU"
-        convention = setting(file, CONVENTION_KEYS, parse_convention, convention, sign_flag)
-        convention = convention or silent.get("convention") or "COSMO"
-        order = order or (None if "ORDERING" in file.header else silent.get("order"))
-        order = pixel_order(file, order, f"{flag}-order RING or NESTED")
-        notes = {key: text for key, text in file.header.items() if key.startswith("EB")}
-        check_version(int(notes.get("EBFORMAT", 1)), IMAGE_VERSION, file.label)
-        values, blanks = file.read(chosen, order)
-    if weights:
-        values = unweighted(values, weights, order, file.label)
+        own = _settle(file, path, flag, **options)
+        values, blanks = file.read(own.columns, own.order)
+    if own.weights:
+        values = unweighted(values, own.weights, own.order, file.label)
     if not values[-2:].any():
         raise EbleakError(
             f"Q and U of the {what} {path} are zero or unobserved in every pixel, as in a "
             "temperature-only map. Give a polarisation map."
         )
-    values *= MICROKELVIN[units]
-    if convention == "IAU":
+    values *= MICROKELVIN[own.units]
+    if own.convention == "IAU":
         values[-1] *= -1
     window = None
-    if _has_window(notes):
+    if _has_window(own.notes):
         (window,) = read_extension(path, "window of the purified map", "WINDOW")
     blank = file.grid.blank if blanks else 0.0
-    return SkyMap(values, coord, units, order, convention, blank, notes, window)
+    return SkyMap(values, own.coord, own.units, own.order, own.convention, blank, own.notes, window)
 
 
 def read_map(

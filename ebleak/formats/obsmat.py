@@ -17,6 +17,7 @@ from ebleak.formats.faults import reading
 from ebleak.formats.grids import restored_grid, stored_grid
 from ebleak.formats.masks import load_columns
 from ebleak.formats.outputs import check_version, new_file
+from ebleak.formats.parts import INDEX
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.healpix import Healpix, nside_of
 from ebleak.geometry.patch import Patch
@@ -234,6 +235,11 @@ def slice_files(path: Path) -> list[Path]:
     root = match[1] if match else path.name
     named = ((file, _SLICE.fullmatch(file.name)) for file in path.parent.iterdir())
     return sorted(file for file, parts in named if parts and parts[1] == root)
+
+
+def matrix_files(path: Path) -> list[Path]:
+    """Return the files whose contents stand for a matrix in any form."""
+    return [path / INDEX] if path.is_dir() else slice_files(path) or [path]
 
 
 def _read_slices(files: list[Path], label: str, like: Grid | None) -> scipy.sparse.csr_array:

@@ -83,6 +83,11 @@ class Work:
     draw_and_observe: float
 
 
+def transform_seconds(rings: int, lmax: int) -> float:
+    """Return the core-seconds of one transform of a patch that crosses so many rings."""
+    return 1e-3 + rings * lmax * (3e-10 * lmax + 1.5e-7)
+
+
 @dataclass(frozen=True)
 class Cost:
     """What a method costs on the dry run's reference machine.
@@ -196,6 +201,13 @@ class Method:
         """Apply the transpose of `apply`, through which the windows are measured."""
         return maps
 
+    def spare_a_uniform_sky(self) -> None:
+        """Drop KS under an even window on the whole sphere, where it would only add rounding."""
+        patch, window = self.survey.patch, self.survey.window
+        everywhere = patch.pixels.size == patch.grid.whole.npix
+        if self.kind == "ks" and everywhere and window.min() == window.max():
+            self.kind = "plain"
+
     def estimator(self, edges: Array) -> Estimator:
         """Return the estimator of its band powers."""
         return self.survey.estimators(self.survey.patch, self.window, edges, self.kind)
@@ -217,11 +229,12 @@ class Method:
         """Return what is subtracted from the maps, and any maps that `combine` needs beside."""
         return 0.0, []
 
-    def combine(self, pairs: Array, shares: Array) -> Array:
+    def combine(self, pairs: Array, shares: Array, owners: Array | None = None) -> Array:
         """Return its estimate for each pair of maps, from the powers of every pair.
 
         `pairs` has the shape (..., n, n, bins), and holds the maps and then the extra ones of
         `split_templates`. `shares` is 1 for a map that had the template subtracted, or else 0.
+        If bands have their own extra maps, `owners` has the place of each map's.
         """
         return pairs
 

@@ -17,7 +17,6 @@ from ebleak.solvers.choice import choose_linear, dense_solve_gb, dense_solve_sec
 
 if TYPE_CHECKING:
     from ebleak.geometry.patch import Array
-    from ebleak.methods.algebra.covariance import Progress
     from ebleak.methods.algebra.dense import DenseSolver
     from ebleak.parallel.resources import Resources
     from ebleak.solvers.krylov import ConjugateGradients, Linear
@@ -146,7 +145,7 @@ class Resolvent(Method):
         key = survey.key("resolvent", type(self).__name__, regulariser, label=self._label)
         return DenseSolver(survey.store, key, system, "Raise the regulariser.")
 
-    def _iterative(self, progress: Progress) -> ConjugateGradients:
+    def _iterative(self) -> ConjugateGradients:
         import numpy as np
 
         from ebleak.methods.algebra.coarse import CoarseLevel
@@ -169,9 +168,9 @@ class Resolvent(Method):
         shift = settings.regulariser * scale
         preconditioner: Linear = np.asarray
         if count := _coarse_modes(settings, patch.size):
-            preconditioner = CoarseLevel(
-                operator, patch, self._z, comm, count=count, shift=shift, progress=progress
-            ).apply
+            inputs = (type(self).__name__, settings.regulariser, count)
+            key = survey.key("resolvent", *inputs, label=self._label)
+            preconditioner = CoarseLevel(survey, key, self._z, count=count, shift=shift).apply
         return ConjugateGradients(
             lambda maps: maps + covariance(maps) / shift,
             preconditioner,
@@ -185,11 +184,8 @@ class Resolvent(Method):
 
     @cached_property
     def system(self) -> DenseSolver | ConjugateGradients:
-        """The solver of (K / s + I) x = b. The iterative one's preconditioner is not stored."""
-        if self.chosen_solver == "dense":
-            return self._dense()
-        with self.survey.store.clock.stage("resolvent", self._label) as progress:
-            return self._iterative(progress)
+        """The solver of (K / s + I) x = b."""
+        return self._dense() if self.chosen_solver == "dense" else self._iterative()
 
     def apply(self, maps: Array) -> Array:
         return self.system.solve(self._z.repeat(2) * maps)

@@ -19,6 +19,13 @@ if TYPE_CHECKING:
     from ebleak.sky.theory import Theory
 
 
+def _blocks(pairs: Array, count: int, owners: Array | None) -> tuple[Array, Array, Array]:
+    """Return xx, xy and yy for each pair of the first `count` maps, with each map's own y."""
+    places = [-1] * count if owners is None else list(owners)
+    with_y = pairs[..., places, :]
+    return pairs[..., :count, :count, :], with_y[..., :count, :, :], with_y[..., places, :, :]
+
+
 class Subtracted(Method):
     """Subtracts the template of a satellite's Wiener-filtered E modes, then applies KS."""
 
@@ -51,9 +58,11 @@ class Fitted(Subtracted):
     def split_templates(cls, templates: Sequence[Array]) -> tuple[Array, list[Array]]:
         return templates[0], [templates[0]]
 
-    def combine(self, pairs: Array, shares: Array) -> Array:
-        fitted = pairs[..., :-1, -1:, :] * pairs[..., -1:, :-1, :] / pairs[..., -1:, -1:, :]
-        return pairs[..., :-1, :-1, :] - fitted
+    def combine(self, pairs: Array, shares: Array, owners: Array | None = None) -> Array:
+        xx, xy, yy = _blocks(pairs, len(shares), owners)
+        amplitudes = (xy.diagonal(0, -3, -2) / yy.diagonal(0, -3, -2)).swapaxes(-1, -2)
+        first, second = amplitudes[..., :, None, :], amplitudes[..., None, :, :]
+        return xx - second * xy - first * xy.swapaxes(-3, -2) + first * second * yy
 
 
 class Crossed(Subtracted):
@@ -73,9 +82,9 @@ class Crossed(Subtracted):
         first, second = templates
         return (first + second) / 2, [(first - second) / 2]
 
-    def combine(self, pairs: Array, shares: Array) -> Array:
-        both = shares[:, None, None] * shares[:, None]
-        return pairs[..., :-1, :-1, :] - both * pairs[..., -1:, -1:, :]
+    def combine(self, pairs: Array, shares: Array, owners: Array | None = None) -> Array:
+        xx, _, yy = _blocks(pairs, len(shares), owners)
+        return xx - shares[:, None, None] * shares[:, None] * yy
 
     def leaking_spectrum(self, expected: list[Array]) -> Array:
         return expected[0] - expected[1]

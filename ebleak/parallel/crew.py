@@ -36,6 +36,7 @@ class Crew:
 
     def lead(self, program: Callable[["Crew"], None]) -> None:
         """Run a program on rank 0, whose errors are raised on every rank. Collective."""
+        self.ended = False
         if self.comm.rank:
             while not self.ended:
                 self._step(None, {})

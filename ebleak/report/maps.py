@@ -36,7 +36,7 @@ def _limit(*maps: Array) -> float:
     return float(np.percentile(np.abs(maps), 98)) or 1.0
 
 
-def _show(axes: Axes, patch: Patch, values: Array, title: str, unit: str, limit: float) -> None:
+def show_map(axes: Axes, patch: Patch, values: Array, title: str, unit: str, limit: float) -> None:
     """Draw one map, between -limit and limit, or from 0 up if `limit` is 0."""
     places, extent = _grid(patch)
     image = axes.imshow(
@@ -61,7 +61,7 @@ def _gallery(
     figure, axes = panels(len(maps), height=2.9)
     common = _limit(*(values for _, values in maps))
     for panel, (title, values) in zip(axes, maps, strict=True):
-        _show(panel, view.patch, values, title, unit, common if shared else _limit(values))
+        show_map(panel, view.patch, values, title, unit, common if shared else _limit(values))
     return figure
 
 
@@ -76,8 +76,8 @@ def hits(view: View) -> Figure:
     """
     figure, (left, right) = panels(2, height=2.9)
     title = f"Hits: {100 * view.patch.fsky:.2f}% of the sky"
-    _show(left, view.patch, view.results["hits"], title, "Samples", 0)
-    _show(right, view.patch, view.results["window"], "Window", "Weight", 0)
+    show_map(left, view.patch, view.results["hits"], title, "Samples", 0)
+    show_map(right, view.patch, view.results["window"], "Window", "Weight", 0)
     return figure
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -15,7 +16,7 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ebleak.config.load import dump_config
 from ebleak.errors import EbleakError
-from ebleak.formats.atomic import atomic_path, write_text
+from ebleak.formats.atomic import atomic_path, make_folder, write_text
 from ebleak.formats.products import Product, as_text, read_product
 from ebleak.methods.config import StudyConfig, parse_config
 from ebleak.report import appendix, constraints, maps, spectra, tables
@@ -89,23 +90,38 @@ def save_figure(draw: Callable[[], Figure | None], path: Path) -> bool:
     return True
 
 
+def drawn_figure(
+    folder: Path, number: int, section: str, function: Callable[[Any], Figure | None], view: object
+) -> Drawn | None:
+    """Save a figure as PNG and PDF, if it applies."""
+    make_folder(folder / layout.FIGURES)
+    path = folder / layout.FIGURES / f"{function.__name__}.png"
+    if not save_figure(partial(function, view), path):
+        return None
+    image = base64.b64encode(path.read_bytes()).decode()
+    title, caption = (inspect.getdoc(function) or "\n\n").split("\n\n", 1)
+    return Drawn(number, section, function.__name__, title, caption, image)
+
+
 def draw_figures(
     folder: Path, config: StudyConfig, results: Product, part: slice = slice(None)
 ) -> list[Drawn]:
-    """Save the figures that apply, or a `part` of them, as PNG and PDF."""
-    view, drawn = View(config, results), []
-    try:
-        (folder / layout.FIGURES).mkdir(exist_ok=True)
-    except OSError as error:
-        raise EbleakError(f"cannot make {error.filename}: {error.strerror}.") from error
+    """Save the figures that apply, or a `part` of them."""
+    view = View(config, results)
+    make_folder(folder / layout.FIGURES)
     listed = [(section, function) for section in SECTIONS for function in SECTIONS[section]]
-    for number, (section, function) in list(enumerate(listed))[part]:
-        path = folder / layout.FIGURES / f"{function.__name__}.png"
-        if save_figure(partial(function, view), path):
-            image = base64.b64encode(path.read_bytes()).decode()
-            title, caption = (inspect.getdoc(function) or "\n\n").split("\n\n", 1)
-            drawn.append(Drawn(number, section, function.__name__, title, caption, image))
-    return drawn
+    drawn = (drawn_figure(folder, n, *own, view) for n, own in list(enumerate(listed))[part])
+    return list(filter(None, drawn))
+
+
+def write_html(folder: Path, template: str, **values: Any) -> None:
+    """Write the folder's report from a template. Users' text is escaped."""
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("ebleak.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    write_text(folder / layout.REPORT, environment.get_template(template).render(**values))
 
 
 def write_page(
@@ -114,12 +130,10 @@ def write_page(
     """Write the table as CSV and LaTeX, and the report."""
     write_text(folder / f"{layout.TABLE}.csv", tables.csv_table(summary))
     write_text(folder / f"{layout.TABLE}.tex", tables.latex_table(summary))
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("ebleak.report", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-    )
-    page = environment.get_template("report.html").render(
+    write_html(
+        folder,
+        "report.html",
+        title=config.study.title,
         config=config,
         config_text=dump_config(config),
         summary=summary,
@@ -132,7 +146,6 @@ def write_page(
         bound_note=tables.bound_note,
         systematics=config.systematics,
     )
-    write_text(folder / layout.REPORT, page)
 
 
 def redraw(folder: Path) -> Path:

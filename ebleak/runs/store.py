@@ -56,7 +56,8 @@ class Rows:
             parts = read_rows(self.path(span), names, slice(first, first + len(common)))
             if not results:
                 shapes = [(self.count,) if self.lower else part.shape[1:] for part in parts]
-                results = [np.zeros((len(rows), *shape)) for shape in shapes]
+                kinds = [np.float32 if part.dtype == np.float32 else float for part in parts]
+                results = [np.zeros((len(rows), *x), k) for x, k in zip(shapes, kinds, strict=True)]
             for part, result in zip(parts, results, strict=True):
                 place = result[common.start - rows.start :][: len(common)]
                 (place[:, : span.stop] if self.lower else place)[...] = part

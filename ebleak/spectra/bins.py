@@ -12,6 +12,8 @@ from ebleak.warning import warn
 # The pure estimator's power below here is huge, so it gets a bin of its own where there is room.
 LOWEST = 8
 WIDTH = 16
+# A bin that keeps less of the sky's power than this holds no measurement.
+LEAST_RESPONSE = 1e-3
 
 
 def even_bins(ell_min: int, ell_max: int, width: int) -> Array:
@@ -47,6 +49,15 @@ def resolved_bins(bins: ArrayLike, grid: Grid) -> Array:
     if beyond := np.count_nonzero(np.asarray(bins)[:, 1] > grid.resolved):
         warn(f"{beyond} bin(s) reach beyond {limit}, and are left out.")
     return kept
+
+
+def warn_if_narrow(bins: Array, fsky: float) -> None:
+    """A patch couples multipoles over about the inverse of its angular size."""
+    if np.median(np.ptp(bins, axis=1)) + 1 < (reach := 0.7 / np.sqrt(fsky)):
+        warn(
+            f"this patch cannot resolve bins of under {reach:.1f} multipoles, so the band powers "
+            "will swing wildly. Widen the bins."
+        )
 
 
 def complete_edges(bins: Array, lmax: int) -> Array:

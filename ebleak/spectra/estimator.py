@@ -5,6 +5,7 @@ equal NaMaster's `NmtField(..., n_iter=0)`. Band powers are those of the map, wi
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cache
 from typing import Literal
 
@@ -79,6 +80,13 @@ class Estimator:
         """The response of each band power to the spectrum of an unfiltered sky."""
         return self.unmix @ self.coupling
 
+    def crossed(self, other: "Estimator") -> "Estimator":
+        """Return the `coupling` and `unmix` of its maps with another's, in a copy of it."""
+        pair = copy(self)
+        pair.average = np.sqrt(self.average * other.average)
+        pair.coupling = np.sqrt(self.coupling * other.coupling)
+        return pair
+
     def harmonics(self, values: Array) -> Array:
         """Return the rows of coefficients of one map whose power is measured."""
         return self.transforms.b_modes(values)[None]
@@ -126,15 +134,26 @@ class Decoupled(Estimator):
         self.kind, lmax = kind, patch.lmax
         self._weights = np.ones(patch.size) if kind == "purified" else np.repeat(window, 2)
         self.rows = {"purified": "B", "ee": "BE"}.get(kind, "EB")
-        modes = patch.grid.window_modes(patch.expand_scalar(window))
+        self._modes = modes = patch.grid.window_modes(patch.expand_scalar(window))
         if kind == "ks":
             ell = multipoles(lmax)
             first = -np.sqrt(ell * (ell + 1.0)) * modes
             second = -np.sqrt(np.maximum((ell + 2.0) * (ell - 1), 0)) * first
             self._slope = self.transforms.gradient_field(first, 1).conj()
             self._curvature = self.transforms.gradient_field(second, 2).conj()
+        self._decouple(modes)
 
-        power = cross_spectra(modes[None], lmax)[0, 0]
+    def crossed(self, other: Estimator) -> Estimator:
+        assert isinstance(other, Decoupled)
+        pair = copy(self)
+        if other is not self:
+            pair._decouple(other._modes)
+        return pair
+
+    def _decouple(self, modes: Array) -> None:
+        """Set `coupling` and `unmix`, for a second window with these coefficients."""
+        kind, lmax = self.kind, self.patch.lmax
+        power = cross_spectra(np.array([self._modes, modes]), lmax)[0, 1]
         blocks = []
         for row in self.rows:
             own, other = mode_coupling(power, self.average, pure=kind == "ks" and row == "B")

@@ -1,6 +1,6 @@
 """A simulated experiment, as its analysis knows it."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 from ebleak.config.schema import Sky
@@ -10,7 +10,8 @@ from ebleak.parallel.cores import on_root
 from ebleak.parallel.resources import Resources
 from ebleak.runs.keys import Key, make_key
 from ebleak.runs.store import Store
-from ebleak.sky.theory import Theory, gaussian_beam, planck_theory
+from ebleak.sky.stored import stored_planck_theory
+from ebleak.sky.theory import Theory, gaussian_beam
 from ebleak.spectra.estimator import Estimators
 from ebleak.spectra.windows import apodise
 from ebleak.study.observatory import Observatory
@@ -19,11 +20,8 @@ from ebleak.study.observatory import Observatory
 def stored_theory(store: Store, sky: Sky) -> tuple[Theory, Key]:
     """Return the sky's spectra, seen through the beam, and their key."""
     lmax = 3 * sky.nside - 1
-    key = make_key("theory", lmax, library="camb")
-    spectra = store.product(
-        key, lambda: on_root(lambda: asdict(planck_theory(lmax)), store.comm, all_cores=True)
-    )
-    return Theory(**spectra).smoothed(gaussian_beam(sky.fwhm_arcmin, lmax)), key
+    theory, key = stored_planck_theory(store, lmax)
+    return theory.smoothed(gaussian_beam(sky.fwhm_arcmin, lmax)), key
 
 
 @dataclass

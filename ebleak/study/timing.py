@@ -14,7 +14,7 @@ from ebleak.ground.assemble import is_kept_dense
 from ebleak.ground.filters.table import is_one_projection, steps_of
 from ebleak.ground.plane import pixel_count
 from ebleak.ground.sizes import Sizes
-from ebleak.methods.base import Work
+from ebleak.methods.base import Work, transform_seconds
 from ebleak.methods.config import StudyConfig
 from ebleak.parallel.resources import Resources
 from ebleak.solvers.choice import dense_solve_seconds, wiener_solver
@@ -65,7 +65,7 @@ def _observe_seconds(filters: Filters, sizes: Sizes, job: Resources) -> float:
 def work_of(config: StudyConfig, sizes: Sizes, job: Resources) -> Work:
     """Return the cost of one map's steps. Methods observe with the model, and skies truly."""
     lmax = 3 * config.sky.nside
-    transform = 1e-3 + sizes.rings * lmax * (3e-10 * lmax + 1.5e-7)
+    transform = transform_seconds(sizes.rings, lmax)
     routed = _observe_seconds(config.filters, sizes, job)
     if config.filters.route == "toast":
         routed = 1.5e-7 * sizes.samples

@@ -18,6 +18,7 @@ from tests.support import ROOT, mpirun
 from tools.config_reference import reference
 
 DEMO = ROOT / "configs" / "demo.toml"
+STUDIES = sorted(set(ROOT.glob("configs/*.toml")) - {ROOT / "configs/maps.toml"})
 KEYS = [
     f"{name}.{key}"
     for name, table in Config().model_dump().items()
@@ -26,7 +27,7 @@ KEYS = [
 ]
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
 def test_shipped_configs_are_valid_and_printed_by_init(path, tmp_path, capsys):
     (tmp_path / "noise").mkdir()
     for number in range(256):  # For the config that reads a user's files.

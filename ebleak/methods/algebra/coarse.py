@@ -7,14 +7,17 @@ from C_l at the lowest multipole that the filters pass, over sigma^2, to C_L ove
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
+from ebleak.formats.products import Product
 from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch
-from ebleak.ground.operator import Operator
+from ebleak.methods.base import Survey
 from ebleak.parallel.blocks import Comm, apply_summed, chunks, share, total, transpose
+from ebleak.runs.keys import Key
 from ebleak.sky.covariance import purification_spectrum
 from ebleak.sky.root import CovarianceRoot
 
@@ -50,38 +53,42 @@ def _amplitudes(patch: Patch, window: Array, spectrum: Array, count: int, comm: 
     return transpose(rows, comm)
 
 
+def _build(
+    survey: Survey, window: Array, count: int, shift: float, progress: Callable[[float], None]
+) -> tuple[Array, Product]:
+    """Return this rank's rows of U, in single precision, and (U^T U + t I)^-1."""
+    patch, comm = survey.patch, survey.store.comm
+    seen = patch.fsky * np.mean(window != 0)
+    lmax = int(np.clip(np.sqrt(count / (DENSITY * seen)), 4, patch.lmax))
+    spectrum = purification_spectrum(lmax)
+    amplitudes, root = (
+        _amplitudes(patch, window, spectrum, count, comm),
+        CovarianceRoot(patch, spectrum),
+    )
+    modes, filled = np.empty((len(share(patch.size, comm)), count), np.float32), 0
+    for part in chunks(max(comm.allgather(len(amplitudes))), MODES_PER_STEP):
+        observed = np.repeat(window, 2) * survey.operator.apply(root.apply(amplitudes[part]))
+        pieces = transpose(observed, comm)
+        modes[:, filled : filled + pieces.shape[1]] = pieces
+        filled += pieces.shape[1]
+        progress(filled / count)
+    gram = total((modes.T @ modes).astype(float), comm)
+    level = shift + LEVEL * spectrum[-1] / patch.pixel_area * window.max() ** 2
+    # The floor keeps the result positive definite, whatever single precision has rounded.
+    gram[np.diag_indices(count)] += max(level, 1e-4 * np.linalg.norm(gram, 1))
+    return modes, {"inverse": np.linalg.inv(gram)}
+
+
 class CoarseLevel:
-    """Holds `count` modes in single precision, each rank a share of their pixels. Collective."""
+    """Holds `count` modes, kept under `key`, each rank a share of their pixels. Collective."""
 
     def __init__(
-        self,
-        operator: Operator,
-        patch: Patch,
-        window: Array,
-        comm: Comm,
-        *,
-        count: int,
-        shift: float,
-        progress: Callable[[float], None],
+        self, survey: Survey, key: Key, window: Array, *, count: int, shift: float
     ) -> None:
-        seen = patch.fsky * np.mean(window != 0)
-        lmax = int(np.clip(np.sqrt(count / (DENSITY * seen)), 4, patch.lmax))
-        spectrum = purification_spectrum(lmax)
-        amplitudes = _amplitudes(patch, window, spectrum, count, comm)
-        root, mine = CovarianceRoot(patch, spectrum), share(patch.size, comm)
-        self._comm, self._mine = comm, slice(mine.start, mine.stop)
-        self._modes, filled = np.empty((count, len(mine)), np.float32), 0
-        for part in chunks(max(comm.allgather(len(amplitudes))), MODES_PER_STEP):
-            observed = np.repeat(window, 2) * operator.apply(root.apply(amplitudes[part]))
-            pieces = transpose(observed, comm).T
-            self._modes[filled : filled + len(pieces)] = pieces
-            filled += len(pieces)
-            progress(filled / count)
-        gram = total((self._modes @ self._modes.T).astype(float), comm)
-        level = shift + LEVEL * spectrum[-1] / patch.pixel_area * window.max() ** 2
-        # The floor keeps the result positive definite, whatever single precision has rounded.
-        gram[np.diag_indices(count)] += max(level, 1e-4 * np.linalg.norm(gram, 1))
-        self._inverse = np.linalg.inv(gram)
+        stored, small = survey.store.matrix(key, partial(_build, survey, window, count, shift))
+        self._comm, mine = survey.store.comm, share(survey.patch.size, survey.store.comm)
+        self._mine, self._inverse = slice(mine.start, mine.stop), small["inverse"]
+        self._modes = stored.read("rows", mine).T
 
     def _term(self, maps: Array) -> Array:
         overlaps = total(maps[:, self._mine].astype(np.float32) @ self._modes.T, self._comm)

@@ -1,12 +1,12 @@
 """Tell whether a user's table holds C_l or D_l, and in which units, and say what was taken."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from itertools import product, starmap
 from pathlib import Path
 
 import numpy as np
 
-from ebleak.commands.inputs import Inputs
 from ebleak.errors import EbleakError
 from ebleak.formats.conventions import SPECTRUM_UNITS
 from ebleak.formats.maps import SkyMap
@@ -27,6 +27,17 @@ SKY_EE_UK2 = (1e-5, 1e-1)
 SIMULATED_DEPTH_UK_ARCMIN = 1e-3
 # The share of a simulation's input power that its filters may have left.
 SURVIVING_SHARE = (0.02, 2.5)
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """A table, the `option` that names it, and what the user has said of it."""
+
+    path: Path
+    option: str
+    form: str | None = None
+    units: str | None = None
+    columns: Sequence[str] | None = None
 
 
 def _like_satellite_noise(spectrum: Array, reading: Reading) -> bool:
@@ -89,12 +100,11 @@ def _settle(
 
 
 def _spectra(
-    inputs: Inputs, option: str, layouts: Sequence[str], judged: str, plausible: Plausible
-) -> dict[str, Array]:
-    """Return the spectra of an option's table as C_l in uK^2. The column `judged` must be there."""
-    flag, arguments = f"--{option.replace('_', '-')}", vars(inputs.arguments)
-    form, units, columns = (arguments[f"{option}_{name}"] for name in ("form", "units", "columns"))
-    table = read_table(Path(arguments[option]), option.replace("_", " "), flag, layouts, columns)
+    given: TableOptions, layouts: Sequence[str], judged: str, plausible: Plausible
+) -> tuple[dict[str, Array], Reading]:
+    """Return a table's spectra as C_l in uK^2, and how it was read. It must have `judged`."""
+    flag, form, units = f"--{given.option.replace('_', '-')}", given.form, given.units
+    table = read_table(given.path, given.option.replace("_", " "), flag, layouts, given.columns)
     if judged not in table.columns:
         raise EbleakError(f"{table.label} has no {judged} column. Add one, or give {flag}-columns.")
     stated, fitting = Reading(form or table.stated.form, units or table.stated.units), []
@@ -108,20 +118,19 @@ def _spectra(
     if table.stated.units != "uK" and stated in fitting:
         fitting = [reading for reading in fitting if reading.units == stated.units]
     taken = _settle(table.label, flag, stated, fitting, told=bool(form and units))
-    inputs.resolved |= {f"{option}_form": taken.form, f"{option}_units": taken.units}
-    return table.spectra(taken)
+    return table.spectra(taken), taken
 
 
-def noise_table(inputs: Inputs) -> dict[str, Array]:
-    """Return the spectra of --satellite-noise."""
-    layouts = ("ell EE", "ell TT EE", "ell TT EE BB")
-    return _spectra(inputs, "satellite_noise", layouts, "EE", _like_satellite_noise)
+def noise_table(given: TableOptions) -> tuple[dict[str, Array], Reading]:
+    """Return the spectra of a satellite's noise, and how they were read."""
+    return _spectra(given, ("ell EE", "ell TT EE", "ell TT EE BB"), "EE", _like_satellite_noise)
 
 
-def input_spectrum(inputs: Inputs, option: str, name: str, simulation: SkyMap) -> Array:
-    """Return the "EE" or "BB" from which a simulation, and those beside it, were drawn."""
+def input_spectrum(given: TableOptions, name: str, simulation: SkyMap) -> tuple[Array, Reading]:
+    """Return the "EE" or "BB" from which a simulation was drawn, and how it was read."""
     if name == "EE" and simulation.window is not None:  # Purification has left next to none.
         plausible: Plausible = _like_the_skys_ee
     else:
         plausible = _like_the_input_of(simulation)
-    return _spectra(inputs, option, (f"ell {name}", CAMB_LAYOUT), name, plausible)[name]
+    spectra, reading = _spectra(given, (f"ell {name}", CAMB_LAYOUT), name, plausible)
+    return spectra[name], reading

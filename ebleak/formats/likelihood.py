@@ -1,0 +1,172 @@
+"""The results of an analysis: SACC files as BBPower reads them, and a summary in JSON."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ebleak.formats.instrument import Bandpass
+from ebleak.geometry.grid import Array
+from ebleak.version import __version__
+
+if TYPE_CHECKING:
+    import sacc
+
+FORMAT_VERSION = 1
+KINDS = ("coadded", "noise", "fiducial")
+# A null test fails if one as unlikely would turn up among all of them this seldom.
+FAILS_BELOW = 0.01
+
+
+@dataclass(frozen=True)
+class Tracer:
+    """A band."""
+
+    name: str
+    bandpass: Bandpass
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """BB of `pairs` of tracers, in uK^2, with beams and transfer functions divided out.
+
+    Attributes
+    ----------
+    bins
+        The first and last multipole of each.
+    windows
+        Shape (pairs, bins, lmax + 1). Times the sky's C_l, they give the band powers.
+    coadded, noise, fiducial
+        Shape (pairs, bins): the data with no noise bias, the noise of the coadded maps, and the
+        sky for which the covariance holds.
+    covariance
+        Of `coadded`, flattened, or None.
+    """
+
+    tracers: Sequence[Tracer]
+    pairs: Sequence[tuple[str, str]]
+    bins: Array
+    windows: Array
+    coadded: Array
+    noise: Array
+    fiducial: Array
+    covariance: Array | None
+
+    @property
+    def ell(self) -> Array:
+        """The bin centres."""
+        return self.bins.mean(axis=1)
+
+    @property
+    def errors(self) -> Array | None:
+        """The standard deviation of each of `coadded`."""
+        if self.covariance is None:
+            return None
+        return np.sqrt(np.diag(self.covariance)).reshape(self.coadded.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class NullTest:
+    """A band's null spectrum, what the simulations expect of it, and the chance of a worse one."""
+
+    band: str
+    name: str
+    values: Array
+    expected: Array | None = None
+    error: Array | None = None
+    probability: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The `cells`, with each pair's `transfer` function and any mean `leakage` that was taken off.
+
+    `conditioning` says how the covariance was made.
+    """
+
+    cells: Cells
+    transfer: Array
+    leakage: Array | None
+    nulls: Sequence[NullTest]
+    conditioning: str
+
+    @property
+    def failed(self) -> list[NullTest]:
+        """The null tests that fail."""
+        limit = FAILS_BELOW / max(len(self.nulls), 1)
+        return [x for x in self.nulls if x.probability is not None and x.probability < limit]
+
+    @property
+    def verdict(self) -> str:
+        """One line on the null tests."""
+        chances = [test.probability for test in self.nulls if test.probability is not None]
+        if not chances:
+            return "No null test has a probability."
+        failed = ", ".join(f"{test.band} {test.name}" for test in self.failed)
+        start = f"The lowest probability of {len(chances)} null tests is {min(chances):.2g}."
+        return f"{start} These fail: {failed}." if failed else f"{start} None fails."
+
+
+def new_sacc(tracers: Iterable[Tracer], lmax: int, metadata: Mapping[str, object]) -> "sacc.Sacc":
+    """Return a SACC set with these tracers. Their beams are 1: the windows hold the beams."""
+    import sacc
+
+    data = sacc.Sacc()
+    data.metadata.update(metadata)
+    for tracer in tracers:
+        data.add_tracer(
+            "NuMap",
+            tracer.name,
+            quantity="cmb_polarization",
+            spin=2,
+            nu=tracer.bandpass.ghz,
+            bandpass=tracer.bandpass.transmission,
+            ell=np.arange(lmax + 1),
+            beam=np.ones(lmax + 1),
+            nu_unit="GHz",
+            map_unit="uK_CMB",
+        )
+    return data
+
+
+def write_cells(path: Path, cells: Cells, kind: str, metadata: Mapping[str, object]) -> None:
+    """Write one of KINDS. The coadded spectra have the covariance."""
+    import sacc
+
+    ell = np.arange(cells.windows.shape[2])
+    data = new_sacc(cells.tracers, ell[-1], {"ebleak_cells_format": FORMAT_VERSION, **metadata})
+    for pair, values, windows in zip(cells.pairs, getattr(cells, kind), cells.windows, strict=True):
+        data.add_ell_cl(
+            "cl_bb", *pair, cells.ell, values, window=sacc.BandpowerWindow(ell, windows.T)
+        )
+    if kind == "coadded" and cells.covariance is not None:
+        data.add_covariance(cells.covariance)
+    data.save_fits(str(path))
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def summary_of(analysis: Analysis) -> dict[str, Any]:
+    """Return the results as JSON takes them."""
+    cells = analysis.cells
+    columns = {kind: getattr(cells, kind) for kind in KINDS} | {"error": cells.errors}
+    columns |= {"transfer": analysis.transfer, "leakage": analysis.leakage}
+    spectra = {
+        " x ".join(pair): {
+            key: rows[n].tolist() for key, rows in columns.items() if rows is not None
+        }
+        for n, pair in enumerate(cells.pairs)
+    }
+    return {
+        "format_version": FORMAT_VERSION,
+        "ebleak_version": __version__,
+        "ell": cells.ell.tolist(),
+        "bins": cells.bins.tolist(),
+        "spectra": spectra,
+        "covariance": analysis.conditioning,
+        "nulls": [{key: _plain(x) for key, x in vars(test).items()} for test in analysis.nulls],
+    }

@@ -1,0 +1,181 @@
+"""The figures and the page of `ebleak analyse`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ebleak.formats.likelihood import Analysis
+from ebleak.geometry.patch import Array, Patch
+from ebleak.report.maps import UK, show_map
+from ebleak.report.page import SUFFIXES, drawn_figure, write_html
+from ebleak.report.style import COLOURS, ELL, MARKERS, label, legend_above, panels
+
+DATA, NOISE, LEAKAGE = (COLOURS[name] for name in ("litebird", "planck", "ks"))
+D_ELL = r"$D_\ell^{BB}$ [$\mu$K$^2$]"
+
+
+@dataclass(frozen=True, eq=False)
+class Pictures:
+    """A band's coadded Q, and its B before and after the method, with NaN outside the window."""
+
+    name: str
+    patch: Patch
+    fields: Array
+
+
+@dataclass(frozen=True)
+class View:
+    """The results, and each band's pictures."""
+
+    analysis: Analysis
+    pictures: Sequence[Pictures]
+
+    def pair_panels(self) -> tuple[Figure, list[Axes], Array]:
+        """Return a panel for each pair of bands, and the factors that take C_l to D_l."""
+        cells = self.analysis.cells
+        figure, axes = panels(len(cells.pairs), columns=3, height=3.3)
+        for panel, pair in zip(axes, cells.pairs, strict=True):
+            panel.set_title(r" $\times$ ".join(pair), fontsize=11)
+        return figure, axes, cells.ell * (cells.ell + 1) / (2 * np.pi)
+
+
+def spectra(view: View) -> Figure:
+    """Spectra.
+
+    BB of each pair of bands, as the mean over pairs of different splits, with the beams and the
+    transfer function divided out and the mean leakage taken off. The fiducial is the sky for which
+    the covariance holds, and the noise is that of the coadded maps.
+    """
+    cells, (figure, axes, scale) = view.analysis.cells, view.pair_panels()
+    for number, (panel, pair) in enumerate(zip(axes, cells.pairs, strict=True)):
+        errors = None if cells.errors is None else scale * cells.errors[number]
+        values = scale * cells.coadded[number]
+        panel.errorbar(cells.ell, values, errors, fmt="o", ms=4, lw=1, color=DATA, label="data")
+        panel.plot(cells.ell, scale * cells.fiducial[number], color="0.3", lw=1, label="fiducial")
+        panel.set_ylim(min(0, panel.get_ylim()[0]), 1.15 * panel.get_ylim()[1])
+        if pair[0] == pair[1]:
+            panel.plot(cells.ell, scale * cells.noise[number], "--", color=NOISE, label="noise")
+        label(panel, ELL, D_ELL, log=False, legend=False)
+    legend_above(figure, axes[0])
+    return figure
+
+
+def leakage(view: View) -> Figure | None:
+    """Leakage beside the error bars.
+
+    The size of the mean leakage that the method leaves, from each pair's own EE. It has been taken
+    off the spectra, and its scatter is in their error bars. Where it is above those, the spectra
+    depend on how well the matrix or the simulations describe the filters.
+    """
+    analysis, (figure, axes, scale) = view.analysis, view.pair_panels()
+    if analysis.leakage is None:
+        return None
+    cells = analysis.cells
+    for number, panel in enumerate(axes):
+        size = scale * np.abs(analysis.leakage[number])
+        panel.plot(cells.ell, size, "o-", ms=4, color=LEAKAGE, label="mean leakage")
+        if cells.errors is not None:
+            panel.plot(
+                cells.ell, scale * cells.errors[number], "s--", ms=4, color=DATA, label="error bar"
+            )
+        label(panel, ELL, D_ELL, legend=False)
+    legend_above(figure, axes[0])
+    return figure
+
+
+def null_tests(view: View) -> Figure | None:
+    """Null tests.
+
+    Each null spectrum less the simulations' mean, in units of their scatter. "1-2" is the power of
+    half the difference of splits 1 and 2, and "1-2 x 3-4" the cross power of two differences. The
+    grey band holds 95% of Gaussian points.
+    """
+    tests = [test for test in view.analysis.nulls if test.probability is not None]
+    bands, ell = list(dict.fromkeys(test.band for test in tests)), view.analysis.cells.ell
+    if not bands:
+        return None
+    figure, axes = panels(len(bands), columns=3, height=4.2)
+    width = np.ptp(view.analysis.cells.bins, axis=1) + 1
+    for panel, band in zip(axes, bands, strict=True):
+        own = [test for test in tests if test.band == band]
+        panel.axhspan(-2, 2, color="0.92")
+        for place, test in enumerate(own):
+            assert test.expected is not None
+            shifted = ell + 0.6 * width * ((place + 0.5) / len(own) - 0.5)
+            pulls, marker = (
+                (test.values - test.expected) / test.error,
+                MARKERS[place % len(MARKERS)],
+            )
+            panel.plot(shifted, pulls, marker, ms=3.5, label=test.name)
+        panel.set_title(band, fontsize=11)
+        label(panel, ELL, r"Deviation [$\sigma$]", log=False, legend=False)
+        if len(own) <= 12:
+            panel.legend(
+                fontsize=7, ncols=5, loc="upper center", bbox_to_anchor=(0.5, -0.2), frameon=False
+            )
+    return figure
+
+
+def maps(view: View) -> Figure:
+    """Maps before and after.
+
+    Each band's coadded Q as it was filtered, and its windowed B field over the multipoles of the
+    bins, before and after the method. The two B fields share a scale, except after `optimal`,
+    whose map is weighted by the inverse of its covariance.
+    """
+    figure, axes = panels(3 * len(view.pictures), columns=3, height=2.9)
+    for row, own in enumerate(view.pictures):
+        limits = np.nanpercentile(np.abs(own.fields), 98, axis=1)
+        alike = 0.02 < limits[2] / limits[1] < 3
+        scales = (limits[0], limits[1], limits[1] if alike else limits[2])
+        for column, title in enumerate(("Q", "B before", "B after")):
+            unit = UK if alike or column < 2 else "Its own scale"
+            options = (f"{own.name}: {title}", unit, scales[column])
+            show_map(axes[3 * row + column], own.patch, own.fields[column], *options)
+    return figure
+
+
+def transfer_functions(view: View) -> Figure:
+    """Transfer functions.
+
+    The share of each pair's BB that the filters and the method keep, beams aside.
+    """
+    cells, (figure, (axes,)) = view.analysis.cells, panels()
+    for number, (pair, values) in enumerate(zip(cells.pairs, view.analysis.transfer, strict=True)):
+        marker = MARKERS[number % len(MARKERS)]
+        axes.plot(cells.ell, values, marker=marker, ms=4, label=r" $\times$ ".join(pair))
+    label(axes, ELL, "Transfer function", log=False, legend=len(cells.pairs) <= 10)
+    axes.set_ylim(bottom=0)
+    return figure
+
+
+FIGURES = (spectra, leakage, null_tests, maps, transfer_functions)
+FIGURE_FILES = [f"{figure.__name__}.{suffix}" for figure in FIGURES for suffix in SUFFIXES]
+
+
+def write_report(
+    folder: Path, title: str, method: str, view: View, summary: Mapping[str, Any], *, figures: bool
+) -> None:
+    """Write any `figures`, and the page. `method` is the method's title."""
+    drawn = [
+        drawn_figure(folder, number, "", figure, view)
+        for number, figure in enumerate(FIGURES if figures else ())
+    ]
+    analysis, worst = view.analysis, None
+    if analysis.leakage is not None and analysis.cells.errors is not None:
+        worst = np.max(np.abs(analysis.leakage) / analysis.cells.errors, axis=1)
+    write_html(
+        folder,
+        "analysis.html",
+        title=title,
+        method=method,
+        analysis=analysis,
+        worst=worst,
+        summary=summary,
+        figures=list(filter(None, drawn)),
+    )
