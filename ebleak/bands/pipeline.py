@@ -247,6 +247,7 @@ class Pipeline:
             data.leakage[kept] if responses[0].e_only else None,
             results.nulls_of(data, simulated, names, counts),
             str(conditioned or "There are no simulations, and so no covariance."),
+            None if simulated is None else simulated.cross[:, kept].swapaxes(0, 1),
         )
 
     def run(self) -> tuple[Analysis, list[Array]] | None:

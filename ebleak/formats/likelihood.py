@@ -83,7 +83,8 @@ class NullTest:
 class Analysis:
     """The `cells`, with each pair's `transfer` function and any mean `leakage` that was taken off.
 
-    `conditioning` says how the covariance was made.
+    `conditioning` says how the covariance was made, and `simulated` holds the band powers that it
+    came from, shape (pairs, simulations, bins).
     """
 
     cells: Cells
@@ -91,6 +92,7 @@ class Analysis:
     leakage: Array | None
     nulls: Sequence[NullTest]
     conditioning: str
+    simulated: Array | None
 
     @property
     def failed(self) -> list[NullTest]:
@@ -155,6 +157,7 @@ def summary_of(analysis: Analysis) -> dict[str, Any]:
     cells = analysis.cells
     columns = {kind: getattr(cells, kind) for kind in KINDS} | {"error": cells.errors}
     columns |= {"transfer": analysis.transfer, "leakage": analysis.leakage}
+    columns |= {"simulated": analysis.simulated}
     spectra = {
         " x ".join(pair): {
             key: rows[n].tolist() for key, rows in columns.items() if rows is not None
