@@ -100,7 +100,7 @@ class Experiment:
 
 def accuracy(experiment: Experiment, method: str, r: float) -> dict[str, Any]:
     """Return how the simulations of one r fare under the results of the data alone."""
-    out, data = f"{method}_{r:g}", f"data{r:g}"
+    out, data = method, f"data{r:g}"
     alone = experiment.analyse(out, method, data)
     own = Likelihood(experiment.folder / out / "cells_coadded.fits")
     given = experiment.analyse(out, method, data, given=f"sim{r:g}_")
@@ -126,7 +126,6 @@ def accuracy(experiment: Experiment, method: str, r: float) -> dict[str, Any]:
         "chi2_per_band_power": np.mean((residuals @ own.whiten.T) ** 2),
         "null_probabilities": np.quantile(chances, [0, 0.5, 1]).tolist(),
         "warnings": alone["warnings"] + given["warnings"],
-        "seconds": alone["seconds"]["total"],
     }
 
 
