@@ -1,6 +1,5 @@
 """Every command and method on CAR maps, which TOAST makes and pixell reads and writes."""
 
-from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -35,7 +34,6 @@ instrument = { pixels = 7, width_deg = 20, sample_rate_hz = 1 }
 BOX, LMAX = car_box(2.5, "fejer1", dec=(-75, -10)), 71
 E_MODES, B_MODES = draw_alm(flat(LMAX), 1), 0.03 * draw_alm(flat(LMAX), 2)
 BINS = ["--ell-min", 28, "--bin-width", 20, "--map-fwhm-arcmin", 0]
-STORED = Path(__file__).with_name("stored")
 
 
 def write(path, qu):

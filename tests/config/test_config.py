@@ -15,7 +15,7 @@ from ebleak.methods.config import StudyConfig as Config
 from ebleak.methods.config import load_config, parse_config
 from ebleak.methods.template import Subtracted
 from tests.support import ROOT, mpirun
-from tools.config_reference import reference
+from tools.config_reference import manifest_reference, reference
 
 DEMO = ROOT / "configs" / "demo.toml"
 STUDIES = sorted(set(ROOT.glob("configs/*.toml")) - {ROOT / "configs/maps.toml"})
@@ -40,6 +40,7 @@ def test_shipped_configs_are_valid_and_printed_by_init(path, tmp_path, capsys):
 
 def test_the_reference_page_is_the_schemas():
     assert (ROOT / "docs" / "config.md").read_text() == reference()
+    assert (ROOT / "docs" / "manifest.md").read_text() == manifest_reference()
 
 
 def test_the_defaults_are_the_papers_study():
