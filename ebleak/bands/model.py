@@ -49,7 +49,9 @@ def sky_bb(measurer: Measurer, data: Measured, lensing: Array, modes: Array) -> 
                 weights * shapes**2, axis=1
             )
             fitted = amplitudes[:, None] * shapes
-            fits.append((np.sum(weights * (rest - fitted) ** 2), slope, amplitudes, fitted))
+            # Where slopes fit alike, as in a single bin, dust's wins and rounding has no say.
+            misfit = np.sum(weights * (rest - fitted) ** 2) + 1e-6 * (slope - DUST_SLOPE) ** 2
+            fits.append((misfit, slope, amplitudes, fitted))
         _, slope, amplitudes, fitted = min(fits, key=lambda fit: fit[0])
         model = windows @ lensing + fitted
     matrix = np.zeros((count, count, 1))
