@@ -8,6 +8,9 @@ from ebleak.errors import EbleakError
 from ebleak.geometry.grid import Array
 from ebleak.text import plain
 
+# A spreadsheet's errors begin as comments do.
+_COMMENT = re.compile(r"(?:^|\s)#(?!DIV/0!|N/A|VALUE!|REF!|NUM!|NULL!|NAME\?)")
+
 
 def _fields(line: str) -> list[str]:
     """Split a line at semicolons, tabs, commas or spaces: the first of them that it has."""
@@ -33,7 +36,7 @@ def parse_columns(text: str, label: str) -> tuple[list[str], Array]:
     heading: list[str] = []
     rows: list[list[float]] = []
     for count, line in enumerate(plain(text).splitlines(), 1):
-        fields = _fields(re.split(r"(?:^|\s)#", line)[0])
+        fields = _fields(_COMMENT.split(line)[0])
         numbers = [number for number in map(_number, fields) if number is not None]
         # A first row with one bad cell is no heading.
         is_row = fields and (_number(fields[0]) is not None or 0 < len(numbers) == len(fields) - 1)

@@ -68,8 +68,10 @@ def read_beam(path: Path, lmax: int) -> Array:
         )
     # The beam of polarisation may be zero below l = 2.
     peak = beam[ell >= 2][:1]
-    if not peak.size or peak[0] <= 0:
-        raise EbleakError(f"the beam {path} is not positive at l = 2. Give rows of l and b_l.")
+    if not peak.size or peak[0] <= 0 or beam.max() > 1.5 * peak[0]:
+        raise EbleakError(
+            f"the beam {path} is not positive and near its peak at l = 2. Give rows of l and b_l."
+        )
     if not 0.9 < peak[0] < 1.1:
         warn(f"the beam {path} begins at {peak[0]:.3g}, and is scaled to begin at 1.")
         beam = beam / peak[0]

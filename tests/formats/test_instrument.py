@@ -40,6 +40,7 @@ def test_a_beam_in_steradians_is_scaled_and_one_that_has_ended_is_extended(table
         ((ELL / 7, BEAM), "not its profile"),
         ((BEAM, ELL), "not its profile"),
         ((ELL, -BEAM), "not positive"),
+        ((ELL,), "near its peak"),
     ],
 )
 def test_a_table_that_is_no_beam_is_refused(table, columns, words):
@@ -66,3 +67,12 @@ def test_a_bandpass_is_sorted_and_loses_zero_frequency(table):
 def test_a_table_that_is_no_bandpass_is_refused(table, columns, words):
     with pytest.raises(EbleakError, match=words):
         read_bandpass(table(*columns))
+
+
+@pytest.mark.parametrize("row", [0, 1])
+def test_a_spreadsheets_error_is_no_comment(tmp_path, row):
+    rows = ["80,0.5", "90,1", "100,0.5"]
+    rows[row] = "#DIV/0!,1"
+    (tmp_path / "table.csv").write_text("\n".join(["# GHz,transmission", *rows]))
+    with pytest.raises(EbleakError, match=f"line {row + 2} "):
+        read_bandpass(tmp_path / "table.csv")
