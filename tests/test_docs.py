@@ -116,3 +116,27 @@ def test_the_page_on_passes_shows_the_stored_benchmark_and_two_passes_serve():
         for count in ("exact", "0", "2"):
             assert f"| {fits[count]['sigma']:.2f} ({fits[count]['bias']:.2f}) |" in page
         assert fits["2"]["sigma"] < 1.05 and fits["2"]["bias"] - fits["exact"]["bias"] < 0.3
+
+
+def test_the_page_on_bands_shows_the_stored_benchmark_and_r_is_unbiased():
+    stored = json.loads((ROOT / "docs/data/analyse.json").read_text())
+    page = (ROOT / "docs/analyse.md").read_text()
+    for r in (0, 0.01):
+        for method, fit in stored[f"r={r:g}"].items():
+            assert f"| `{method}` | {1e3 * r:g} | {1e3 * fit['mean_r']:.2f} ±" in page
+            assert f"{1e3 * fit['mean_sigma_r']:.1f} | {1e3 * fit['scatter_of_r']:.1f} |" in page
+            assert abs(fit["mean_r"] - r) < 3 * fit["mean_r_error"]
+
+
+def test_the_stored_runs_on_car_match_healpix_in_bb_leakage_and_cost():
+    stored = json.loads((ROOT / "docs/data/car-leakage.json").read_text())
+    page = (ROOT / "docs/car.md").read_text()
+    for key in (key for key in stored["car"] if "/" in key):
+        car, healpix = (np.array(stored[grid][key]["mean"]) for grid in ("car", "healpix"))
+        if key.startswith("bb"):
+            assert np.all(np.abs(car - healpix) < stored["car"][key]["error"])
+        else:
+            assert np.abs(np.log2(car / healpix)).max() < 1
+            assert " | ".join(f"{ratio:.2f}" for ratio in car / healpix) in page
+    cost = json.loads((ROOT / "docs/data/car-cost.json").read_text())
+    assert max(cost["car_over_healpix"]["all"].values()) < 2
