@@ -4,7 +4,7 @@ PYTHON = "$(VENV)/bin/python"
 # Containers run as root and may show fewer cores than ranks; Open MPI refuses both by default.
 MPIRUN = OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 mpirun --oversubscribe -n $(RANKS)
 
-.PHONY: demo paper test lint setup
+.PHONY: demo paper test lint site setup
 
 demo paper: setup
 	$(MPIRUN) $(PYTHON) -m ebleak.main configs/$@.toml --out runs/$@
@@ -18,6 +18,9 @@ lint: setup
 	$(PYTHON) -m mypy
 	"$(VENV)/bin/lint-imports" --no-cache
 	"$(VENV)/bin/shellcheck" .ci/run tools/setup.sh $(wildcard jobs/*)
+
+site: setup
+	$(PYTHON) -m sphinx -q --fresh-env --fail-on-warning docs build/site
 
 setup:
 	@bash tools/setup.sh "$(VENV)"

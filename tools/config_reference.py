@@ -129,7 +129,11 @@ def reference() -> str:
 def manifest_reference() -> str:
     """Return the page on the manifest as Markdown."""
     lines = [MANIFEST_TEXT, *_rows(Manifest), ""]
-    tables = {"spectra": Spectra, "simulations": Simulations, "bands.NAME": Band}
+    tables: dict[str, type[BaseModel]] = {
+        "spectra": Spectra,
+        "simulations": Simulations,
+        "bands.NAME": Band,
+    }
     for section, model in tables.items():
         lines += [f"## `[{section}]`", "", *_keys(model), ""]
     return "\n".join(lines)

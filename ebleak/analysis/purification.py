@@ -1,6 +1,7 @@
 """Purification of users' maps, by any method of the table that takes an observation matrix."""
 
 import hashlib
+from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
@@ -193,6 +194,15 @@ def method_of(purification: Purification | Purifier) -> Method:
     method = Eigenmodes(UserSurvey(patch, patch.cut_scalar(window)), MATRIX)
     method.vectors = GridMatrix(purification.modes, method.survey.store.comm)
     return method
+
+
+def keep_set_up(purifier: Purifier, folder: Path) -> None:
+    """Have a resolvent store its set-up, or reuse it. The folder's name must hold its `key`."""
+    from ebleak.analysis.shared import SharedMethod
+
+    method = method_of(purifier)
+    keeper = method if isinstance(method, SharedMethod) else cast(UserSurvey, method.survey)
+    keeper.keep(folder, "resolvent")
 
 
 def solved_modes(purifier: Purifier) -> Purification:

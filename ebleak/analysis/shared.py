@@ -98,6 +98,10 @@ def _call(crew: Crew, place: int, action: str) -> Any:
     return getattr(crew.held[place], action)()
 
 
+def _keep(crew: Crew, place: int, folder: Path, stage: str) -> None:
+    crew.held[place].survey.keep(folder, stage)
+
+
 def _hold_method(
     crew: Crew, matrix: int, view: tuple[Patch, Array, Array], name: str, *arguments: Any
 ) -> int:
@@ -134,6 +138,9 @@ class SharedMethod(_Led):
 
     def check_solver(self) -> None:
         self.crew.run(_call, self.place, "check_solver")
+
+    def keep(self, folder: Path, stage: str) -> None:
+        self.crew.run(_keep, self.place, folder, stage)
 
     def gathered_modes(self) -> Array:
         return self.crew.run(_call, self.place, "gathered_modes")

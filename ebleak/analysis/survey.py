@@ -1,7 +1,8 @@
-"""A user's experiment, as a method sees it. It has one rank, and keeps no products."""
+"""A user's experiment, as a method sees it. It has one rank, and keeps no products unasked."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import scipy.sparse
@@ -94,6 +95,12 @@ class UserSurvey:
         from ebleak.runs.store import Scratch
 
         return Scratch(MPI.COMM_SELF)
+
+    def keep(self, folder: Path, stage: str) -> None:
+        """Store one stage in a folder, which must serve no other matrix or window."""
+        from ebleak.runs.set_ups import SetUps
+
+        self.store = SetUps(folder, stage, self.store.comm)
 
     @cached_property
     def resources(self) -> "Resources":

@@ -1,9 +1,10 @@
 """Which options apply to a method of the table, and the purification that they ask for."""
 
 import argparse
+from pathlib import Path
 from typing import Any
 
-from ebleak.analysis.purification import Purifier, solved_modes
+from ebleak.analysis.purification import Purifier, keep_set_up, solved_modes
 from ebleak.commands.inputs import Inputs
 from ebleak.commands.options import given, refuse_unused
 from ebleak.config.load import override, validated
@@ -19,6 +20,8 @@ from ebleak.warning import warn
 
 # The method whose solve is kept in a file.
 STORED = "matrix"
+# With fewer map values than this, the resolvent is set up again in a second or two.
+WORTH_STORING = 3000
 # Options that stand for the setting of that name in any method that has it.
 SHARED_SETTINGS = ("regulariser", "eigenvalue_min")
 # The first words of the options with which a template is made, and of all that concern one.
@@ -36,7 +39,7 @@ def refuse_foreign_options(arguments: argparse.Namespace, name: str) -> None:
     if "matrix" not in method.needs:
         unused.append("pass")
     if method.section != "resolvent":
-        unused.append("resolvent")
+        unused += ["resolvent", "store", "no_store"]
     if name != STORED:
         unused.append("purification")
     if not method.templates:
@@ -130,6 +133,19 @@ def _stored_modes(inputs: Inputs, purifier: Purifier, size: int) -> Purification
     return solved
 
 
+def _set_up_folder(arguments: argparse.Namespace, key: str, size: int) -> Path | None:
+    """Return where the resolvent's set-up is, or else where it is to be stored, if anywhere."""
+    name = f"purification-{key}"
+    if arguments.store:
+        if not arguments.store.is_dir():
+            raise EbleakError(f"--store {arguments.store} is no folder. Make it first.")
+        return arguments.store / name
+    if arguments.no_store or size < WORTH_STORING:
+        return None
+    beside_map = arguments.map.with_name(name)
+    return beside_map if beside_map.is_dir() else arguments.out.with_name(name)
+
+
 def make_purification(
     inputs: Inputs, name: str, matrix: ObservationMatrix, window: Array, **stored: Any
 ) -> Purification | Purifier:
@@ -138,4 +154,8 @@ def make_purification(
     if name == STORED:
         return _stored_modes(inputs, purifier, matrix.patch.size)
     print(f"setting up the method {name} for {matrix.patch.size} map values", flush=True)
+    if find_method(name).section == "resolvent" and (
+        folder := _set_up_folder(inputs.arguments, purifier.key, matrix.patch.size)
+    ):
+        keep_set_up(purifier, folder)
     return purifier

@@ -268,6 +268,14 @@ def add_matrix_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="where the solve is stored and reused (default: purification-HASH.h5 beside --out)",
     )
+    store = group.add_mutually_exclusive_group()
+    store.add_argument(
+        "--store",
+        type=Path,
+        metavar="DIR",
+        help="where the resolvent's set-up is stored and reused (default: beside --out)",
+    )
+    store.add_argument("--no-store", action="store_true", help="set the resolvent up afresh")
     group.add_argument("--regulariser", type=float, metavar="SHARE", help="as in a study")
     group.add_argument("--eigenvalue-min", type=float, metavar="CUT", help="as in a study")
     group.add_argument("--resolvent-solver", choices=("auto", "dense", "iterative"))

@@ -174,8 +174,8 @@ class Preparation:
             )
         if not self.can_purify:
             raise EbleakError(
-                f"a map or simulation is still to be purified, and --method {self.name} stores "
-                "nothing. Give --obsmat, and maps that `ebleak clean` wrote or that are not yet "
+                f"a map or simulation is still to be purified, and --method {self.name} needs "
+                "its matrix. Give --obsmat, and maps that `ebleak clean` wrote or that are not yet "
                 "cleaned."
             )
         found: Purification | Purifier

@@ -91,7 +91,7 @@ class Scratch:
 
     def matrix(
         self, key: Key, compute: MatrixRecipe, *, lower: bool = False
-    ) -> tuple[Unstored, Product]:
+    ) -> tuple[Rows | Unstored, Product]:
         """Compute a matrix, as `Store.matrix` does."""
         rows, small = compute(lambda done: None)
         return Unstored(rows, self.comm), small
