@@ -14,17 +14,18 @@ from ebleak.text import read_text
 _EDGES = ("bpw_edges", "bin_edges", "edges")
 
 
-def _numpy_file(path: Path) -> Array:
+def _numpy_file(path: Path) -> tuple[Array, bool]:
+    """Return its numbers, and whether they are SOOPERCOOL's limits."""
     expected = f"an .npz with the arrays bin_low and bin_high, or with {_EDGES[0]}"
     with reading(path, "binning file", expected):
         file = np.load(path, allow_pickle=False)
         if isinstance(file, np.ndarray):
-            return file.astype(float)
+            return file.astype(float), False
         with file:
             names = file.files if len(file) == 1 else [name for name in _EDGES if name in file]
             if {"bin_low", "bin_high"} & set(file.files) or not names:
-                return np.stack([file["bin_low"], file["bin_high"]], axis=1).astype(float)
-            return file[names[0]].astype(float)
+                return np.stack([file["bin_low"], file["bin_high"]], axis=1).astype(float), True
+            return file[names[0]].astype(float), False
 
 
 def read_binning(path: Path) -> Array:
@@ -35,12 +36,13 @@ def read_binning(path: Path) -> Array:
     """
     label = f"the binning file {path}"
     if path.suffix in (".npz", ".npy") or "NumPy" in (file_kind(path) or ""):
-        numbers = _numpy_file(path)
+        numbers, are_limits = _numpy_file(path)
+        if are_limits and numbers.ndim == 2 and numbers.size:
+            return numbers
     else:
         numbers = parse_columns(read_text(path, "binning file"), label)[1]
-    # One row of two numbers in an .npz is a bin, as SOOPERCOOL has it. In text they are edges.
     is_list = numbers.ndim == 1 or 1 in numbers.shape
-    if is_list and numbers.size > 1 and not (numbers.shape == (1, 2) and path.suffix == ".npz"):
+    if is_list and numbers.size > 1:
         return np.stack([numbers.ravel()[:-1], numbers.ravel()[1:] - 1], axis=1)
     if numbers.ndim != 2 or not numbers.size or numbers.shape[1] not in (2, 3):
         raise EbleakError(

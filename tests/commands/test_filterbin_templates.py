@@ -132,6 +132,6 @@ def test_a_noise_weighted_matrix_with_its_covariance_is_the_matrix(workflow, dat
     for matrix, given in ((weighted, "fb_filtered_invcov.fits"), ("m.npz", covariance.name)):
         options = [tmp_path / matrix, "--obsmat-covariance", tmp_path / given]
         refused(tmp_path, "make no observation matrix", *command, *options)
-    refused(tmp_path, "needs 6 at Nside 32", *command, weighted, "--obsmat-covariance", ground)
+    refused(tmp_path, "needs 6", *command, weighted, "--obsmat-covariance", ground)
     run(*command, weighted, "--obsmat-covariance", covariance)
     assert np.abs(hp.read_map(tmp_path / "clean.fits", field=1)).max() < 1e-3

@@ -159,7 +159,7 @@ def test_bad_input_gets_a_clear_error_and_no_output(tmp_path, monkeypatch, words
     np.savez("overlap.npz", bin_low=[2, 20], bin_high=[20, 40])
     np.savez("pickled.npz", bin_low=np.array([2], object), bin_high=[20])
     (tmp_path / "taken.png").touch()
-    refused(tmp_path, words, "spectra", "map.fits", "--out", "cl.fits", *options)
+    refused(tmp_path, words, "spectra", "--out", "cl.fits", "map.fits", *options)
 
 
 def test_the_resolvent_cleans_both_ways_and_its_spectra_recover_the_input(survey, tmp_path):

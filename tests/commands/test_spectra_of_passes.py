@@ -65,7 +65,7 @@ def splits(matrices, small_ground, tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("splits"), np.random.default_rng(0)
     true, model = matrices.true, matrices.model
     options = {"order": "NESTED", "convention": "COSMO", "record": "", "overwrite": False}
-    write_obsmat(folder / "model.npz", [model.matrix], model.patch, **options)
+    write_obsmat(folder / "model.npz", [model.matrix], model.patch, like=None, **options)
 
     def filtered(name, values):
         return save(folder / f"{name}.fits", np.pad(true.observe(values), ((1, 0), (0, 0))))
