@@ -37,6 +37,12 @@ def truth():
     return spectra(8000, 0)
 
 
+def test_cross_split_spectra_hold_the_sky_and_no_noise(truth):
+    cross, noise = (x.mean(axis=(0, 2)) for x in truth)
+    np.testing.assert_allclose(cross, [MIXING[a] @ MIXING[b] for a, b in PAIRS], rtol=0.02)
+    np.testing.assert_allclose(noise, [(a == b) / SPLITS for a, b in PAIRS], atol=0.003)
+
+
 def test_the_gaussian_form_is_the_covariance_of_cross_split_spectra(truth):
     for number, block in enumerate(form(*truth)):
         whiten = np.linalg.inv(np.linalg.cholesky(block / MODES[number]))
