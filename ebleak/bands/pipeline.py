@@ -260,6 +260,9 @@ class Pipeline:
         means = {name: crossing.mean(own) for name, own in crossed.items()}
         measurer = self._measurer(means, probes, crossed.get("B"))
         data = measurer.measure(means["splits"], self._layout)
+        if comm.rank == 0 and not self._manifest.definition.templates:
+            names = list(self._manifest.bands)
+            results.check_e_modes(measurer, means["splits"], self._layout, self._theory.ee, names)
         lensing = self._manifest.simulations.lensing * self._theory.bb_lensing
         bb = model.sky_bb(measurer, data, lensing, np.diff(self._edges**2)[measurer.used])
         if self._counts.own:

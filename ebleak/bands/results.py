@@ -1,11 +1,12 @@
 """What simulations tell of the data: the covariance, the null tests, and whether they are alike."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
-from ebleak.bands.layout import null_tests
-from ebleak.bands.measure import Measured, Pair
+from ebleak.bands.layout import Layout, null_tests
+from ebleak.bands.measure import Measured, Measurer, Pair
 from ebleak.formats.likelihood import NullTest
 from ebleak.geometry.grid import Array
 from ebleak.spectra.conditioning import Conditioned, condition, gaussian_blocks, probability
@@ -13,6 +14,8 @@ from ebleak.warning import warn
 
 # Simulations are unlike the data if their noise, or their total power, is off by more than this.
 NOISE_FACTOR, POWER_FACTOR = 1.5, 2.0
+# Two maps of the sky have at least this share of the CMB's EE in common, within so many sigma.
+LEAST_E, SIGMAS = 0.3, 4
 
 
 def reported(pairs: Sequence[Pair], counts: Sequence[int]) -> list[int]:
@@ -79,3 +82,31 @@ def check_alike(
                     f"the {what} of the band {names[a]} is {ratio:.2g} times that of its "
                     "simulations, so the error bars are off. Check their units and depth."
                 )
+
+
+def check_e_modes(
+    measurer: Measurer, powers: Array, layout: Layout, ee: Array, names: Sequence[str]
+) -> None:
+    """Warn of two maps that lack the CMB's E modes in common. Foregrounds only add to those.
+
+    This shows a wrong sign of U, which two splits would otherwise take for noise.
+    """
+    used, powers = measurer.used, powers[:, :, measurer.used]
+    for (a, b), response in measurer.responses.items():
+        estimator, seen = response.estimator, ee * measurer.beams[a] * measurer.beams[b]
+        expected = response.of_pseudo_powers("E")[used] @ seen
+        # A taper leaves about half of a patch's modes.
+        modes = np.diff(estimator.edges**2)[used] * estimator.patch.fsky / 2
+        for i, j in product(layout.maps(a), layout.maps(b)):
+            weights = modes * expected / (powers[i, i] * powers[j, j] + powers[i, j] ** 2)
+            share, error = (
+                weights @ powers[i, j] / (weights @ expected),
+                (weights @ expected) ** -0.5,
+            )
+            if i < j and share + SIGMAS * error < LEAST_E:
+                warn(
+                    f"map {i - layout.start(a) + 1} of the band {names[a]} and map "
+                    f"{j - layout.start(b) + 1} of {names[b]} have {share:.2g} times the CMB's EE "
+                    "in common. Check their signs of U, their frames, units and beams."
+                )
+                break

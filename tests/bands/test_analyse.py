@@ -316,3 +316,11 @@ def test_wmaps_v_and_w_give_namasters_cross_spectrum(experiment, tmp_path, metho
     assert ours.get_tracer_combinations() == [("V", "W")]
     np.testing.assert_allclose(ours.mean, theirs[1:4], rtol=1e-5)
     assert json.loads(ours.metadata["ebleak_record"])["settings"]["method"] == method
+
+
+def test_a_wrong_sign_of_u_in_one_of_two_splits_is_warned_of(experiment, tmp_path):
+    band = experiment.band("low")
+    assert "in common" not in run(*experiment.manifest(tmp_path, "ks", {"low": band})).err
+    band["maps"][1] = experiment.write("iau", ebleak.read_map(band["maps"][1]).qu * [[1], [-1]])
+    said = run(*experiment.manifest(tmp_path, "ks", {"low": band}), "--overwrite").err
+    assert "map 1 of the band low and map 2 of low have" in said
