@@ -16,7 +16,6 @@ import numpy as np
 from mpi4py import MPI
 
 from ebleak.config import schema
-from ebleak.geometry.healpix import Healpix
 from ebleak.ground.schedule import parse_schedule
 
 NSIDE, SELF = 128, MPI.COMM_SELF
@@ -25,6 +24,7 @@ NSIDE, SELF = 128, MPI.COMM_SELF
 def today(schedule: Any, instrument: schema.Instrument) -> tuple[Any, int]:
     """Return the operator and the length of its maps."""
     from ebleak.formats.parts import Layout
+    from ebleak.geometry.healpix import Healpix
     from ebleak.ground.assemble import AssembledOperator
     from ebleak.ground.rows import matrix_rows
     from ebleak.ground.scan import Season
@@ -41,7 +41,7 @@ def release(schedule: Any, instrument: schema.Instrument) -> tuple[Any, int]:
     scan, operator, assemble = (importlib.import_module(f"ebleak.ground.{name}") for name in names)
     units = scan.own_units(schedule, instrument, SELF)
     scans = scan.detector_scans(schedule, units, instrument, schema.Filters(), NSIDE)
-    factored = operator.FactoredOperator(scans, Healpix(NSIDE), SELF)
+    factored = operator.FactoredOperator(scans, NSIDE, SELF)
     return assemble.AssembledOperator(assemble.assemble_rows(factored), SELF), factored.size
 
 

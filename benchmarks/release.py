@@ -7,15 +7,12 @@ Each side runs as one process, from its start. The maps must agree before any ti
 import argparse
 import contextlib
 import json
-import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.commands import measure
-
-ROOT = Path(__file__).resolve().parents[1]
+from benchmarks.commands import RELEASE, ROOT, measure, unpack_release
 
 
 def write_map(folder: Path) -> None:
@@ -47,14 +44,11 @@ def difference(first: Path, second: Path) -> float:
 def main() -> None:
     """Print the results as one line of JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--commit", default="9517b41")
     parser.add_argument("--nside", type=int, default=128)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
-        folder, release = Path(name), Path(name, "release")
+        folder, release = Path(name), unpack_release(Path(name, "release"))
         matrix, config = folder / "matrix.npz", ROOT / "configs/paper.toml"
-        subprocess.run(["git", "clone", "-q", "--no-checkout", ROOT, release], check=True)
-        subprocess.run(["git", "-C", release, "checkout", "-q", arguments.commit], check=True)
         measure("obsmat", config, "--set", f"sky.nside={arguments.nside}", "--out", matrix)
         with ProcessPoolExecutor(1) as pool:
             pool.submit(write_map, folder).result()
@@ -69,7 +63,7 @@ def main() -> None:
         sys.exit(f"the maps differ by {apart:.1e} of their rms")
     ratios = {x: round(costs["release"]["seconds"] / costs[x]["seconds"], 2) for x in costs}
     result = {"times_faster": ratios, "difference": apart, "stored_gb": round(stored / 1e9, 2)}
-    print(json.dumps(vars(arguments) | costs | result))
+    print(json.dumps({"commit": RELEASE} | vars(arguments) | costs | result))
 
 
 if __name__ == "__main__":

@@ -10,13 +10,11 @@ schedule's own scans, and gives the growth of the matrix beside that of the memo
 """
 
 import argparse
-import io
 import json
 import os
 import re
 import subprocess
 import sys
-import tarfile
 import tempfile
 from collections import Counter
 from datetime import datetime, timedelta
@@ -25,9 +23,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.jobs import CONFIGS
+from benchmarks.commands import ROOT, unpack_release
 
-ROOT, RELEASE = CONFIGS.parent, "9517b41"
 SIDEREAL_DAY = timedelta(seconds=86164.09)
 CMB_S4 = ROOT.parent / "shared" / "data" / "chile_schedule_sat.txt"
 
@@ -79,13 +76,6 @@ def assemble(name: str, code: Path, lines: list[str], pixels: int, scratch: Path
         return {key: stored[key] if key == "seen" else stored[key].item() for key in stored}
 
 
-def _unpack_release(folder: Path) -> Path:
-    packed = subprocess.check_output(["git", "archive", RELEASE, "ebleak", "configs"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extractall(folder)
-    return folder
-
-
 def main() -> None:
     """Print `memory_growth` and `versus_release`."""
     parts = ("memory", "speed", "new_sky")
@@ -118,7 +108,7 @@ def main() -> None:
             result["new_sky"]["memory_growth"] = over_short("new_sky", "gb")
             result["new_sky"]["matrix_growth"] = over_short("new_sky", "entries")
         if "speed" in arguments.parts:
-            theirs = run("release", few, "release", _unpack_release(Path(folder, "release")))
+            theirs = run("release", few, "release", unpack_release(Path(folder, "release")))
             result["max_difference"] = np.abs(ours - theirs).max()
             if not result["max_difference"] < 1e-9:
                 raise SystemExit(f"the matrices differ: {result}")
