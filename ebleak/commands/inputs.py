@@ -75,7 +75,14 @@ class Inputs:
         """Read a map with the options --PREFIX-units and so on, and `check` its amplitude."""
         options = {name: getattr(self.arguments, f"{prefix}_{name}") for name in SPELLINGS}
         columns = getattr(self.arguments, f"{prefix}_columns")
-        weights = self.arguments.map_weights if path == vars(self.arguments).get("map") else None
+        weights = vars(self.arguments).get(f"{prefix}_weights")
+        if weights and path != self.arguments.map:
+            weights = None
+            if not weights_beside(path):
+                warn(
+                    "--map-weights is for the first map alone, and no other is divided by it. "
+                    "Name any that is weighted NAME_wmap, beside its NAME_weights."
+                )
         sky = load_map(path, what, f"--{prefix}", columns=columns, weights=weights, **options)
         if check:
             warn_if_implausible(sky, f"the {what} {path}", f"--{prefix}-units")

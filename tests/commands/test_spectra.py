@@ -7,7 +7,7 @@ import pytest
 import sacc
 from matplotlib.image import imread
 
-from tests.users import WMAP, disc, flat, random_sky, refused, rms, run, save, shared
+from tests.users import WMAP, disc, flat, random_sky, refused, rms, run, save, shared, spectra_table
 
 
 def spectra(folder, *arguments):
@@ -209,3 +209,13 @@ def test_the_resolvent_cleans_both_ways_and_its_spectra_recover_the_input(survey
         estimator.measure([purify_map(sky, resolvent)]).spectra["BB", 0, 0] for sky in skies
     ]
     np.testing.assert_allclose(np.mean(measured, axis=0), 1e-3, rtol=0.15)
+
+
+def test_map_weights_divide_the_first_map_alone_and_say_so(tmp_path):
+    qu, weight = random_sky(16, "b", 0)[1:], 1 + 2 * disc(16, 60)
+    bare = {"column_units": None, "column_names": ["Q", "U"]}
+    maps = [save(tmp_path / f"{n}.fits", x, **bare) for n, x in enumerate((weight * qu, qu))]
+    options = ["--map-weights", save(tmp_path / "w.fits", weight), "--map-units", "uK"]
+    table, outcome = spectra_table(tmp_path, *maps, *options, "--bin-width", 8)
+    np.testing.assert_allclose(table["BB_1x1"], table["BB_2x2"])
+    assert outcome.err.count("for the first map alone") == 1
