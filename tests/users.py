@@ -117,3 +117,19 @@ def refused(folder, words, *arguments):
     assert "Traceback" not in outcome.err
     assert words in outcome.err.splitlines()[-1], outcome.err
     assert contents() == before
+
+
+def check_measures_b(folder, method, ground, b_alone, common, own):
+    """Check a method, with its `own` options, on a map of bright E and of B with C_l = 9e-7."""
+    options = ["--method", method, *common, *own]
+    if method.startswith("template"):
+        found = spectra_table(folder, ground, *options)[0]["BB_1x1"]
+        truth = spectra_table(folder, b_alone, *common)[0]["BB_1x1"]
+    else:
+        both = spectra_table(folder, ground, b_alone, *options)[0]
+        found, truth = both["BB_1x1"], both["BB_2x2"]
+    np.testing.assert_allclose(truth, 0.03**2 * 1e-3, rtol=0.8)  # One sky, with few modes.
+    if method in ("ks", "plain"):
+        assert np.all(found > 10 * truth)
+    else:
+        np.testing.assert_allclose(found, truth, rtol=0.3)

@@ -18,7 +18,7 @@ from ebleak.geometry.patch import as_complex, as_real
 from ebleak.geometry.transforms import Transforms, multipoles
 from ebleak.parallel.blocks import chunks, share, total
 from ebleak.parallel.cores import on_every_rank
-from ebleak.runs.keys import digest, make_key
+from ebleak.runs.keys import Key, digest, make_key
 from ebleak.runs.store import Rows, Store
 from ebleak.sky.realisations import gaussian_alm, stream
 from ebleak.spectra.bins import band_average
@@ -91,12 +91,8 @@ class Crossing:
         parts = (row[:, start:stop] for row in values for start, stop in pairwise(ends))
         return np.stack([part @ part.T for part in parts], axis=-1)
 
-    def cross(self, label: str, sources: Sequence[Rows]) -> Rows:
-        """Store the `powers` of each realisation, given each band's stacks."""
-
-        def one(number: int) -> Array:
-            pairs = zip(self.bands, sources, strict=True)
-            return self.powers([band.read_stack(rows, number) for band, rows in pairs])
+    def _stored(self, key: Key, count: int, one: Callable[[int], Array]) -> Rows:
+        """Store `count` rows of "powers". `one` makes a row, and must not communicate."""
 
         def compute(batch: range) -> Product:
             own = self._store.own(batch)
@@ -104,10 +100,19 @@ class Crossing:
                 "powers": np.array(on_every_rank(lambda: list(map(one, own)), self._store.comm))
             }
 
+        return self._store.series(key, count, compute)
+
+    def cross(self, label: str, sources: Sequence[Rows]) -> Rows:
+        """Store the `powers` of each realisation, given each band's stacks."""
+
+        def one(number: int) -> Array:
+            pairs = zip(self.bands, sources, strict=True)
+            return self.powers([band.read_stack(rows, number) for band, rows in pairs])
+
         key = make_key(
             "crossing", [rows.key for rows in sources], list(map(self.key, self.bands)), label=label
         )
-        return self._store.series(key, sources[0].count, compute)
+        return self._stored(key, sources[0].count, one)
 
     def mean(self, rows: Rows, of: Callable[[Array], Array] = np.asarray) -> Array:
         """Return the mean of stored "powers", or a function `of` them. Each rank reads a share."""
@@ -163,14 +168,8 @@ class Crossing:
                     result[:, mode] += cross_spectra(own, self._lmax)[first, second]
             return modes * result / count
 
-        def compute(batch: range) -> Product:
-            own = self._store.own(batch)
-            return {
-                "powers": np.array(on_every_rank(lambda: list(map(one, own)), self._store.comm))
-            }
-
         key = make_key("windows", [rows.key for rows in sources])
-        stored = self._store.whole(self._store.series(key, len(self._probed), compute), "powers")
+        stored = self._store.whole(self._stored(key, len(self._probed), one), "powers")
         result = np.zeros((len(self.pairs), 1, 2, 2 * self._count, modes.size))
         result[:, 0, :, : len(stored)] = stored.transpose(1, 2, 0, 3)
         return result

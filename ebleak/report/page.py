@@ -108,7 +108,6 @@ def draw_figures(
 ) -> list[Drawn]:
     """Save the figures that apply, or a `part` of them."""
     view = View(config, results)
-    make_folder(folder / layout.FIGURES)
     listed = [(section, function) for section in SECTIONS for function in SECTIONS[section]]
     drawn = (drawn_figure(folder, n, *own, view) for n, own in list(enumerate(listed))[part])
     return list(filter(None, drawn))

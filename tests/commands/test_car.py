@@ -16,6 +16,7 @@ from tests.support import HEADER, RISING, SETTING, mpirun
 from tests.users import (
     car_box,
     car_sky,
+    check_measures_b,
     draw_alm,
     flat,
     refused,
@@ -119,18 +120,7 @@ def test_every_method_measures_a_car_map(car, tmp_path, method):
         "optimal": ["--hits", car.hits, "--depth-uk-arcmin", 0.3, "--lensing", 0.1],
     }
     common = ["--obsmat", car.matrix, "--transfer-count", 24, "--keep-mean-leakage", *BINS]
-    options = ["--method", method, *common, *needs.get(method, [])]
-    if method.startswith("template"):
-        found = spectra_table(tmp_path, car.map, *options)[0]["BB_1x1"]
-        truth = spectra_table(tmp_path, car.b, *common)[0]["BB_1x1"]
-    else:
-        both = spectra_table(tmp_path, car.map, car.b, *options)[0]
-        found, truth = both["BB_1x1"], both["BB_2x2"]
-    np.testing.assert_allclose(truth, 0.03**2 * 1e-3, rtol=0.8)  # One sky, with few modes.
-    if method in ("ks", "plain"):
-        assert np.all(found > 10 * truth)
-    else:
-        np.testing.assert_allclose(found, truth, rtol=0.3)
+    check_measures_b(tmp_path, method, car.map, car.b, common, needs.get(method, []))
 
 
 def test_a_smaller_box_of_the_map_is_purified_alike_from_parts_on_two_ranks(car, tmp_path):

@@ -8,7 +8,17 @@ import sacc
 import ebleak
 from ebleak.methods.table import METHODS
 from ebleak.sky.theory import ARCMIN, planck_theory
-from tests.users import draw_alm, flat, random_sky, refused, run, save, sky, spectra_table
+from tests.users import (
+    check_measures_b,
+    draw_alm,
+    flat,
+    random_sky,
+    refused,
+    run,
+    save,
+    sky,
+    spectra_table,
+)
 
 BINS = [(24, 43), (44, 63)]
 OPTIONS = ["--ell-min", 24, "--bin-width", 20, "--map-fwhm-arcmin", 0]
@@ -54,19 +64,8 @@ def test_every_method_measures_a_users_map(survey, files, tmp_path, method):
         "resolvent_weighted": ["--hits", files["hits"], "--regulariser", 1e-5],
         "optimal": ["--weights", files["hits"], "--depth-uk-arcmin", 0.3, "--lensing", 0.1],
     }
-    common = ["--obsmat", survey.matrix, "--transfer-count", 24, "--keep-mean-leakage"]
-    options = ["--method", method, *common, *needs.get(method, [])]
-    if method.startswith("template"):
-        found = table(tmp_path, files["map"], *options)[0]["BB_1x1"]
-        truth = table(tmp_path, files["b"], *common)[0]["BB_1x1"]
-    else:
-        both = table(tmp_path, files["map"], files["b"], *options)[0]
-        found, truth = both["BB_1x1"], both["BB_2x2"]
-    np.testing.assert_allclose(truth, 0.03**2 * 1e-3, rtol=0.8)  # One sky, with few modes.
-    if method in ("ks", "plain"):
-        assert np.all(found > 10 * truth)
-    else:
-        np.testing.assert_allclose(found, truth, rtol=0.3)
+    common = ["--obsmat", survey.matrix, "--transfer-count", 24, "--keep-mean-leakage", *OPTIONS]
+    check_measures_b(tmp_path, method, files["map"], files["b"], common, needs.get(method, []))
 
 
 def test_templates_from_files_give_what_cleaning_gives(survey, files, tmp_path):
