@@ -96,6 +96,18 @@ class Measurer:
         cross, leakage, noise = np.swapaxes(rows, 0, 1)
         return Measured(cross, leakage, noise, np.reshape(nulls, (-1, self.used.size)))
 
+    def e_windows(self, pair: Pair) -> Array:
+        """Return the matrix that takes the sky's EE to a pair's pseudo powers of E.
+
+        With no skies of E and no probes, E is taken to pass as B does.
+        """
+        response = self.responses[pair]
+        if response.e_only is None and response.probes is None:
+            rows = response.of_pseudo_powers("B")[-len(response.transfer) :]
+        else:
+            rows = response.of_pseudo_powers("E")
+        return rows[self.used] * self._beam_squared(pair)
+
     def windows(self, pair: Pair) -> Array:
         """Return the matrix that takes the sky's BB to a pair's band powers."""
         response = self.responses[pair]

@@ -79,9 +79,8 @@ def e_roots(measurer: Measurer, powers: Array, layout: Layout, theory: Theory) -
     spectra = np.zeros((len(fields), len(fields), size))
     for i, j in combinations_with_replacement(range(len(fields)), 2):
         (a, first), (b, second) = fields[i], fields[j]
-        seen = measurer.responses[a, b].of_pseudo_powers("E")[used]
         weights = (totals[i] * totals[j]) ** -0.5
-        design = weights[:, None] * (seen * measurer.beams[a] * measurer.beams[b]) @ shapes
+        design = weights[:, None] * measurer.e_windows((a, b)) @ shapes
         lengths, measured = (
             np.linalg.norm(design, axis=0),
             cross_mean(powers[np.ix_(first, second)]),

@@ -93,8 +93,7 @@ def check_e_modes(
     """
     used, powers = measurer.used, powers[:, :, measurer.used]
     for (a, b), response in measurer.responses.items():
-        estimator, seen = response.estimator, ee * measurer.beams[a] * measurer.beams[b]
-        expected = response.of_pseudo_powers("E")[used] @ seen
+        estimator, expected = response.estimator, measurer.e_windows((a, b)) @ ee
         # A taper leaves about half of a patch's modes.
         modes = np.diff(estimator.edges**2)[used] * estimator.patch.fsky / 2
         for i, j in product(layout.maps(a), layout.maps(b)):

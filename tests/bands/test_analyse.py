@@ -324,3 +324,20 @@ def test_a_wrong_sign_of_u_in_one_of_two_splits_is_warned_of(experiment, tmp_pat
     band["maps"][1] = experiment.write("iau", ebleak.read_map(band["maps"][1]).qu * [[1], [-1]])
     said = run(*experiment.manifest(tmp_path, "ks", {"low": band}), "--overwrite").err
     assert "map 1 of the band low and map 2 of low have" in said
+
+
+def test_unfiltered_splits_get_error_bars_like_the_scatter_of_other_skies(experiment, tmp_path):
+    def analysed(number, simulations):
+        rng, qu = np.random.default_rng(number), experiment.sky("low", number)
+        noisy = (qu + 0.01 * rng.standard_normal(qu.shape) for _ in range(2))
+        maps = [experiment.write(f"whole{number}_{n}", x) for n, x in enumerate(noisy)]
+        band = experiment.band("low", obsmat=None, maps=maps, simulations=simulations)
+        return experiment.manifest(tmp_path, "ks", {"low": band}, simulations={"count": 40})
+
+    for number in range(100, 140):
+        analysed(number, None)
+    errors = []
+    for patterns in (None, [str(experiment.folder / f"whole1??_{n}.fits") for n in range(2)]):
+        assert "in common" not in run(*analysed(1, patterns), "--overwrite").err
+        errors.append(experiment.summary(tmp_path)["spectra"]["low x low"]["error"])
+    np.testing.assert_allclose(*errors, rtol=0.5)
