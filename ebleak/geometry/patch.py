@@ -106,6 +106,11 @@ class Patch:
         return grid.unflat(sky)
 
 
+def precision(values: Array) -> type[np.floating]:
+    """Return the real type in which to compute: double, unless the values are single already."""
+    return np.float32 if values.dtype in (np.float32, np.complex64) else np.float64
+
+
 def as_complex(maps: Array) -> Array:
     """Return Q + iU of maps, sharing their memory where that is possible."""
     return np.ascontiguousarray(maps, dtype=float).view(complex)

@@ -4,21 +4,42 @@ Coefficients are in healpy's order, up to one lmax. Analysis is the plain quadra
 which equals healpy's, pixell's and NaMaster's with no iterations.
 """
 
-from functools import cache
+from collections.abc import Iterator
+from functools import cache, cached_property, lru_cache
 
 import ducc0
 import numpy as np
 
 from ebleak.geometry.grid import Rings
-from ebleak.geometry.patch import Array, Patch, as_complex, quarter_turn
+from ebleak.geometry.patch import Array, Patch, as_complex, precision, quarter_turn
+from ebleak.geometry.rings import RingSums, ring_functions
 
 _MODES = {1: "GRAD_ONLY", 2: "STANDARD"}
+# A block of maps goes through tables of the harmonics, by matrix products, if they are this small.
+TABLE_BYTES, FEWEST_MAPS, MAPS_PER_PRODUCT = 2**27, 4, 32
 
 
 @cache
 def multipoles(lmax: int) -> Array:
     """Return l of each coefficient. The first lmax + 1 are those with m = 0."""
     return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
+
+
+@lru_cache(maxsize=4)
+def _tables(theta: bytes, lmax: int, spin: int, kind: type) -> list[Array]:
+    """Return the `ring_functions` of each m."""
+    return [ring_functions(np.frombuffer(theta), m, lmax, spin).astype(kind) for m in range(lmax + 1)]
+
+
+def _spans(tables: list[Array]) -> Iterator[slice]:
+    """Yield where the coefficients of each m lie."""
+    start = 0
+    for table in tables:
+        yield slice(start, start := start + table.shape[1])
+
+
+def _turns(count: int) -> Iterator[slice]:
+    return (slice(start, start + MAPS_PER_PRODUCT) for start in range(0, count, MAPS_PER_PRODUCT))
 
 
 class Transforms:
@@ -58,6 +79,52 @@ class Transforms:
         )
         alms *= self._area
         return alms
+
+    @cached_property
+    def _rings(self) -> RingSums:
+        return RingSums(self.patch, self._geometry["lmax"])
+
+    def _tabulated(self, block: Array, spin: int) -> list[Array]:
+        """Return the tables for a block of maps or of coefficients, or none if ducc0 is better."""
+        theta, lmax, kind = self._geometry["theta"], self._geometry["lmax"], precision(block)
+        if len(block) < FEWEST_MAPS or theta.size * lmax**2 * kind().itemsize > TABLE_BYTES:
+            return []
+        return _tables(theta.tobytes(), lmax, spin, kind)
+
+    def fields(self, alms: Array, spin: int) -> Array:
+        """Return the `spin_field` of each of a block of coefficients, in their precision."""
+        result = np.empty((len(alms), self.patch.pixels.size), alms.dtype)
+        if not (tables := self._tabulated(alms, spin)):
+            for field, own in zip(result, alms.astype(complex, copy=False), strict=True):
+                field[:] = self.spin_field(own, spin) if spin else self.scalar_field(own[0])
+            return result
+        for part in _turns(len(alms)):
+            sums = np.empty(self._rings.shape(len(alms[part])), alms.dtype)
+            for table, waves, span in zip(tables, sums, _spans(tables), strict=True):
+                modes = np.ascontiguousarray(alms[part, :, span].transpose(1, 2, 0))
+                if len(modes) == 2:
+                    curl = 1j * modes[1]
+                    modes[1], modes[0] = modes[0] - curl, modes[0] + curl
+                np.matmul(table.swapaxes(1, 2), modes.view(table.dtype), waves.view(table.dtype))
+            result[part] = self._rings.fields(sums)
+        return result
+
+    def modes(self, fields: Array, spin: int, rows: int) -> Array:
+        """Return the `spin_modes` of each of a block of fields. Spin 0 takes their real part."""
+        result = np.empty((len(fields), rows, multipoles(self._geometry["lmax"]).size), complex)
+        if not (tables := self._tabulated(fields, spin)):
+            for own, field in zip(result, fields, strict=True):
+                own[:] = self.spin_modes(field, spin, rows) if spin else self.scalar_modes(field.real)
+            return result
+        for part in _turns(len(fields)):
+            sums = np.empty(self._rings.shape(len(fields[part])), complex)
+            self._rings.fill(sums, self.weighted(fields[part]) * (self._area / 2))
+            for table, waves, span in zip(tables, sums, _spans(tables), strict=True):
+                plus, minus = (table @ waves.view(float)).view(complex)
+                result[part, 0, span] = (plus + minus).T
+                if rows == 2:
+                    result[part, 1, span] = 1j * (minus - plus).T
+        return result
 
     def gradient_field(self, alm: Array, spin: int) -> Array:
         """Return the complex field, per pixel, of a spin above 0 with only these gradient modes."""

@@ -96,7 +96,7 @@ class AssembledOperator:
 
     def apply(self, maps: Array) -> Array:
         """Return R m for each of this rank's maps."""
-        maps = maps[:, self._order]
+        maps = maps[:, self._order].astype(float, copy=False)
         if not self.paired:
             return self._in_map_order(self._product(maps, transposed=False))
         seen = self._product(np.concatenate([maps[:, 0::2], maps[:, 1::2]]), transposed=False)
@@ -104,7 +104,7 @@ class AssembledOperator:
 
     def apply_transpose(self, maps: Array) -> Array:
         """Return R^T m for each of this rank's maps."""
-        maps = maps[:, self._order]
+        maps = maps[:, self._order].astype(float, copy=False)
         if not self.paired:
             return self._in_map_order(self._product(maps, transposed=True))
         seen = self._product(np.concatenate([maps, -quarter_turn(maps)]), transposed=True)

@@ -13,19 +13,20 @@ timestreams.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numba
 import numpy as np
-import scipy.sparse
 
 from ebleak.geometry.grid import Grid
-from ebleak.geometry.patch import Array, Patch
+from ebleak.geometry.patch import Array, Patch, precision
 from ebleak.ground.common_mode import CommonMode
 from ebleak.ground.coverage import Coverage, inverted
 from ebleak.ground.filters.basis import FilterBasis, Segment
 from ebleak.ground.filters.chain import Filter
 from ebleak.ground.scanning import Removal
+from ebleak.ground.strips import Strips, TiledStrips
 from ebleak.parallel.blocks import Comm, apply_summed
 from ebleak.parallel.cores import on_every_rank
 
@@ -34,6 +35,7 @@ class Operator(Protocol):
     """A linear map on blocks of shape (maps, size).
 
     Both methods are collective: every rank calls them, each with its own maps or with none.
+    Maps in single precision may be treated in it.
     """
 
     def apply(self, maps: Array) -> Array:
@@ -69,14 +71,6 @@ class DetectorScan:
     group: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Rows of A, dense over the sorted `columns` on which they are not zero."""
-
-    columns: Array
-    rows: Array
-
-
 @numba.njit(cache=True)
 def _point(templates: Array, index: Array, weights: Array, pixels: int) -> Array:
     """Return T^T P, shape (streams, templates, pixels, Stokes); index -1 skips a sample."""
@@ -92,42 +86,68 @@ def _point(templates: Array, index: Array, weights: Array, pixels: int) -> Array
     return rows
 
 
-@numba.njit(cache=True)
-def _subtract_block(columns: Array, rows: Array, maps: Array, result: Array, work: Array) -> None:
-    """Subtract a block's A^T A m from `result`. Here each map is a column."""
-    picked = work[: columns.size]
-    for i in range(columns.size):
-        source, target = maps[columns[i]], picked[i]
-        for k in range(source.size):
-            target[k] = source[k]
-    np.dot(rows.T, np.dot(rows, picked), picked)
-    for i in range(columns.size):
-        source, target = picked[i], result[columns[i]]
-        for k in range(source.size):
-            target[k] -= source[k]
-
-
-def _block(scan: DetectorScan, segment: Segment) -> Block:
-    """Return a segment's rows of A, with the columns of a map of the full sky."""
+def _strips(scan: DetectorScan, segment: Segment) -> Strips:
+    """Return a segment's rows of A, with the pixel numbers of the whole grid."""
     pixels, good = scan.pixels[segment.span], scan.basis.good[segment.span]
     hit = np.unique(pixels[good])
     local = np.where(good, np.searchsorted(hit, pixels), -1)
     weights = np.sqrt(scan.weight) * np.ascontiguousarray(scan.weights[:, segment.span])
     rows = _point(np.ascontiguousarray(segment.rows), local, weights, hit.size)
-    stokes = weights.shape[2]
-    columns = (stokes * hit[:, None] + np.arange(stokes)).ravel()
-    return Block(columns, rows.reshape(len(weights) * len(segment.rows), columns.size))
+    return Strips.of_rows(hit, rows.reshape(len(weights) * len(segment.rows), hit.size, 2))
 
 
-def _block_diagonal(blocks: Array) -> scipy.sparse.csr_array:
-    """Return a matrix that stores every entry of the blocks, in their order, zeros too."""
-    count, stokes, _ = blocks.shape
-    columns = np.repeat(np.arange(count * stokes).reshape(count, 1, stokes), stokes, axis=1)
-    pointers = stokes * np.arange(count * stokes + 1)
-    return scipy.sparse.csr_array((blocks.ravel(), columns.ravel(), pointers))
+@numba.njit(cache=True)
+def _times_blocks(blocks: Array, maps: Array) -> Array:
+    """Return each pixel's 2 x 2 block times its Q and U, in the maps' precision."""
+    result = np.empty_like(maps)
+    for number in range(len(maps)):
+        for pixel, block in enumerate(blocks):
+            q, u = maps[number, 2 * pixel], maps[number, 2 * pixel + 1]
+            result[number, 2 * pixel] = block[0, 0] * q + block[0, 1] * u
+            result[number, 2 * pixel + 1] = block[1, 0] * q + block[1, 1] * u
+    return result
 
 
-class FactoredOperator:
+class ThinOperator:
+    """R = I - B^-1 A^T A, where each rank has its own `strips` of A.
+
+    `covariance` has each pixel's block of B^-1. Where that is zero, so is the pixel's row of R.
+    """
+
+    def __init__(self, patch: Patch, covariance: Array, strips: Strips, comm: Comm) -> None:
+        self.patch, self.comm, self.size = patch, comm, patch.size
+        self._covariance, self._tiled = covariance, TiledStrips(strips, patch)
+        self._solved = covariance.any(axis=(1, 2)).repeat(2)
+        self.memory_gb = 12 * comm.allreduce(self._tiled.entries) / 1e9  # In both precisions.
+
+    def _own_term(self, maps: Array, *, transposed: bool) -> Array:
+        """Return this rank's term of (B - B R) m, or of its transpose."""
+        return self._tiled.gram(maps)
+
+    def _removed(self, maps: Array, *, transposed: bool) -> Array:
+        return apply_summed(partial(self._own_term, transposed=transposed), maps, self.comm)
+
+    def _less(self, maps: Array, removed: Array) -> Array:
+        return np.subtract(maps if self._solved.all() else maps * self._solved, removed, removed)
+
+    def apply(self, maps: Array) -> Array:
+        """Return R m for each of this rank's maps."""
+        removed = self._removed(maps, transposed=False)
+        return self._less(maps, _times_blocks(self._covariance, removed))
+
+    def apply_transpose(self, maps: Array) -> Array:
+        """Return R^T m for each of this rank's maps."""
+        weighted = _times_blocks(self._covariance, np.ascontiguousarray(maps, precision(maps)))
+        return self._less(maps, self._removed(weighted, transposed=True))
+
+
+def own_strips(scan: DetectorScan) -> list[Strips]:
+    """Return the rows of A of a detector-scan whose filter is one fit."""
+    assert isinstance(scan.basis, FilterBasis)
+    return [_strips(scan, segment) for segment in scan.basis.segments]
+
+
+class FactoredOperator(ThinOperator):
     """R in factors, for maps of Q and U in the pixels that any rank's good samples hit.
 
     If a `patch` is given, its pixels that are not hit are left unfiltered, and the sky outside it
@@ -143,8 +163,7 @@ class FactoredOperator:
     def __init__(
         self, scans: Iterable[DetectorScan], grid: Grid, comm: Comm, *, patch: Patch | None = None
     ) -> None:
-        coverage = Coverage(grid, stokes=2)
-        self._blocks: list[Block] = []
+        coverage, parts = Coverage(grid, stokes=2), list[Strips]()
         self._removals: list[Removal] = []
         groups: dict[int, list[DetectorScan]] = {}
 
@@ -152,7 +171,7 @@ class FactoredOperator:
             for scan in scans:
                 coverage.add(scan.pixels, scan.weights, scan.basis.good, scan.weight)
                 if isinstance(scan.basis, FilterBasis):
-                    self._blocks += [_block(scan, segment) for segment in scan.basis.segments]
+                    parts.extend(own_strips(scan))
                 else:
                     removal = Removal(scan.pixels, scan.weights, scan.basis, scan.weight)
                     self._removals.append(removal)
@@ -160,15 +179,12 @@ class FactoredOperator:
                     groups.setdefault(scan.group, []).append(scan)
 
         on_every_rank(build, comm)
-        self.patch, self.hits, weight = coverage.summed(comm, patch)
-        self.comm, self.size = comm, self.patch.size
-        self._weight, self._covariance = _block_diagonal(weight), _block_diagonal(inverted(weight))
+        patch, self.hits, weight = coverage.summed(comm, patch)
+        strips = Strips.joined(parts)
+        parts.clear()
+        super().__init__(patch, inverted(weight), strips, comm)
 
-        self._positions = position = self.patch.positions()
-        for block in self._blocks:
-            places = position[block.columns // 2]
-            block.rows[:, places < 0] = 0
-            block.columns[:] = 2 * np.maximum(places, 0) + block.columns % 2
+        self._positions = position = patch.positions()
         self._common_modes = [
             CommonMode(
                 [position[np.where(scan.basis.good, scan.pixels, 0)] for scan in members],
@@ -179,32 +195,18 @@ class FactoredOperator:
             for members in groups.values()
         ]
 
-    def _filtered_weight(self, columns: Array, transposed: bool) -> Array:
-        """Return this rank's term of B R m, or of its transpose, for maps that are columns."""
-        columns = np.ascontiguousarray(columns)
-        result = self._weight @ columns if self.comm.rank == 0 else np.zeros_like(columns)
-        work = np.empty_like(columns)
-        for block in self._blocks:
-            _subtract_block(block.columns, block.rows, columns, result, work)
+    def _own_term(self, maps: Array, *, transposed: bool) -> Array:
+        result = super()._own_term(maps, transposed=transposed)
+        if not self._common_modes and not self._removals:
+            return result
+        columns = np.ascontiguousarray(maps.T, float)
+        more = np.zeros_like(columns)
         for common_mode in self._common_modes:
-            result -= common_mode.of_maps(columns)
+            more += common_mode.of_maps(columns)
         for removal in self._removals:
             places = (2 * self._positions[removal.pixels, None] + np.arange(2)).ravel()
             inside = places >= 0
             removed = removal.apply(columns[places].T * inside, transposed=transposed)
-            result[places[inside]] -= removed.T[inside]
+            more[places[inside]] += removed.T[inside]
+        result += more.T
         return result
-
-    def _weighted(self, maps: Array, *, transposed: bool) -> Array:
-        """Return B R m, or (B R)^T m, for each of this rank's maps."""
-        return apply_summed(
-            lambda block: self._filtered_weight(block.T, transposed).T, maps, self.comm
-        )
-
-    def apply(self, maps: Array) -> Array:
-        """Return R m for each of this rank's maps."""
-        return np.ascontiguousarray((self._covariance @ self._weighted(maps, transposed=False).T).T)
-
-    def apply_transpose(self, maps: Array) -> Array:
-        """Return R^T m for each of this rank's maps."""
-        return self._weighted((self._covariance @ maps.T).T, transposed=True)

@@ -85,7 +85,8 @@ def _bin_templates(
             for k in range(stokes):
                 # Two streams share each load; a last odd one is summed twice and added once.
                 for stream in range(0, streams, 2):
-                    other, one, two = min(stream + 1, streams - 1), zeros(), zeros()
+                    other, one = min(stream + 1, streams - 1), zeros(sums)
+                    two = one
                     for sample in range(max(edges[run], start), min(edges[run + 1], stop)):
                         # The lanes beyond the strip's rows hold later samples, and are not used.
                         own = load(templates, offset + (sample - start) * count)

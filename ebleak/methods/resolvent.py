@@ -18,11 +18,15 @@ from ebleak.solvers.choice import choose_linear, dense_solve_gb, dense_solve_sec
 if TYPE_CHECKING:
     from ebleak.geometry.patch import Array
     from ebleak.methods.algebra.dense import DenseSolver
+    from ebleak.parallel.blocks import Comm
     from ebleak.parallel.resources import Resources
     from ebleak.solvers.krylov import ConjugateGradients, Linear
 
 PROBES = 8
 TYPICAL_ITERATIONS = 150
+# Iterations run in single precision if all then takes at most this share of the free memory, and if
+# its rms error on maps of unit variance is under this.
+ROUGH_MEMORY, ROUGH_ERROR = 0.6, 0.05
 
 
 class ResolventSettings(Section):
@@ -62,13 +66,17 @@ def _iterative_gb(settings: ResolventSettings, size: int) -> float:
     return (4 * size * modes + 16 * 27 * modes**2) / 1e9
 
 
-def _summed_quadratic(covariance: Linear, size: int, numbers: range) -> float:
-    """Return these probes' part of Hutchinson's estimate of K's mean diagonal."""
+def _probes(size: int, numbers: range) -> Array:
+    """Return maps of random signs."""
     import numpy as np
 
     signs = [np.random.default_rng([3, number]).choice([-1.0, 1.0], size) for number in numbers]
-    probes = np.reshape(signs, (len(numbers), size))
-    return float(np.sum(probes * covariance(probes))) / (PROBES * size)
+    return np.reshape(signs, (len(numbers), size))
+
+
+def _mean_diagonal(probes: Array, images: Array, comm: Comm) -> float:
+    """Return Hutchinson's estimate for K, from each rank's part of the probes and of K times them."""
+    return float(comm.allreduce((probes * images).sum())) / (PROBES * probes.shape[1])
 
 
 class Resolvent(Method):
@@ -135,15 +143,39 @@ class Resolvent(Method):
             rows = tapered_covariance(survey, "E").read("rows", mine)
             rows *= change
             rows *= change[mine.start : mine.stop, None]
-            own = _summed_quadratic(
-                lambda probes: probes[:, mine.start : mine.stop] @ rows, size, range(PROBES)
-            )
-            rows /= regulariser * comm.allreduce(own)
+            probes = _probes(size, range(PROBES))
+            images = probes[:, mine.start : mine.stop] @ rows
+            rows /= regulariser * _mean_diagonal(probes, images, comm)
             add_to_diagonal(rows, mine.start, 1)
             return rows
 
         key = survey.key("resolvent", type(self).__name__, regulariser, label=self._label)
         return DenseSolver(survey.store, key, system, "Raise the regulariser.")
+
+    def _rough(self, shift: float, probes: Array, images: Array) -> Linear | None:
+        """Return K / s + I in single precision, if it fits in memory and is right on the probes."""
+        import numpy as np
+
+        from ebleak.sky.compressed import CompressedCovariance, compressed_gb
+        from ebleak.sky.covariance import purification_spectrum
+
+        survey = self.survey
+        patch, operator, comm, job = survey.patch, survey.operator, survey.store.comm, survey.resources
+        need = compressed_gb(patch) + _iterative_gb(self.settings, patch.size)
+        if need > ROUGH_MEMORY * job.nodes * job.free_gb:
+            return None
+        with survey.store.clock.stage("resolvent", f"{self.title}, the sky's covariance"):
+            sky = CompressedCovariance(patch, purification_spectrum(patch.lmax), comm)
+        weights = (self._z.repeat(2) / shift**0.5).astype(np.float32)
+
+        def system(maps: Array) -> Array:
+            weighted = np.multiply(maps, weights, dtype=np.float32)
+            result = operator.apply(sky.apply(operator.apply_transpose(weighted)))
+            result *= weights
+            return maps + result
+
+        squares = comm.allreduce(np.sum((system(probes) - probes - images / shift) ** 2))
+        return system if squares / (PROBES * patch.size) < ROUGH_ERROR**2 else None
 
     def _iterative(self) -> ConjugateGradients:
         import numpy as np
@@ -164,8 +196,9 @@ class Resolvent(Method):
                 sky.covariance(operator.apply_transpose(weights * maps))
             )
 
-        scale = comm.allreduce(_summed_quadratic(covariance, patch.size, share(PROBES, comm)))
-        shift = settings.regulariser * scale
+        probes = _probes(patch.size, share(PROBES, comm))
+        images = covariance(probes)
+        shift = settings.regulariser * _mean_diagonal(probes, images, comm)
         preconditioner: Linear = np.asarray
         if count := _coarse_modes(settings, patch.size):
             inputs = (type(self).__name__, settings.regulariser, count)
@@ -180,6 +213,7 @@ class Resolvent(Method):
             "the resolvent",
             "Allow more iterations, or raise the regulariser or the number of coarse modes.",
             Heartbeat(self.title),
+            self._rough(shift, probes, images),
         )
 
     @cached_property

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from mpi4py import MPI
 
-from ebleak.geometry.patch import Array
+from ebleak.geometry.patch import Array, precision
 
 Comm = MPI.Intracomm
 MESSAGE_BYTES = 2**26
@@ -73,16 +73,16 @@ def transpose(local: Array, comm: Comm, *, unit: int = 1) -> Array:
     """Return this rank's `share` of the rows of the transposed matrix."""
     rows = owned_rows(len(local), comm)
     width = local.shape[1]
-    result = np.empty((len(share(width, comm, unit=unit)), rows[-1].stop))
+    result = np.empty((len(share(width, comm, unit=unit)), rows[-1].stop), precision(local))
     tallest = max(len(part) for part in rows)
     height = max(1, min(256, MESSAGE_BYTES // (8 * max(width, 1))))
     for shift in range(comm.size):
         target, source = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
         columns = share(width, comm, rank=target, unit=unit)
         for part in chunks(tallest, height):
-            outgoing = np.ascontiguousarray(local[part, columns.start : columns.stop])
+            outgoing = np.ascontiguousarray(local[part, columns.start : columns.stop], result.dtype)
             place = rows[source][part]
-            incoming = np.empty((len(place), len(result)))
+            incoming = np.empty((len(place), len(result)), result.dtype)
             comm.Sendrecv(outgoing, target, recvbuf=incoming, source=source)
             result[:, place.start : place.start + len(place)] = incoming.T
     return result
@@ -112,7 +112,7 @@ def redistribute(local: Array, count: int, comm: Comm) -> Array:
 def sum_to_owners(contribution: Array, counts: list[int], comm: Comm) -> Array:
     """Sum a block over ranks, and give each rank its own `counts[rank]` rows of the sum."""
     width = contribution.shape[1]
-    result = np.empty((counts[comm.rank], width))
+    result = np.empty((counts[comm.rank], width), contribution.dtype)
     comm.Reduce_scatter(np.ascontiguousarray(contribution), result, [n * width for n in counts])
     return result
 
@@ -133,12 +133,19 @@ def pools(count: int, width: int, comm: Comm, most: int) -> Iterator[tuple[slice
 
 
 def apply_summed(term: Callable[[Array], Array], maps: Array, comm: Comm) -> Array:
-    """Apply a linear map that is a sum of one `term` per rank, to each rank's own maps."""
-    size = maps.shape[1]
-    result = np.empty(maps.shape)
-    for part, sizes in pools(len(maps), size, comm, most=64):
-        pooled = np.empty((sum(sizes), size))
-        own = np.ascontiguousarray(maps[part], dtype=float)
+    """Apply a linear map that is a sum of one `term` per rank, to each rank's own maps.
+
+    The result has their precision, which all ranks must share.
+    """
+    size, result = maps.shape[1], np.empty(maps.shape, precision(maps))
+    # The terms take 16 maps in the time of one, so a turn holds whole sixteens, message or no.
+    most = 16 * int(np.clip(MESSAGE_BYTES // (16 * result.itemsize * size), 1, 4))
+    for part, sizes in pools(len(maps), 1, comm, most):
+        own = np.ascontiguousarray(maps[part], result.dtype)
+        if comm.size == 1:
+            result[part] = term(own)
+            continue
+        pooled = np.empty((sum(sizes), size), result.dtype)
         comm.Allgatherv(own, [pooled, [n * size for n in sizes]])
-        result[part] = sum_to_owners(term(pooled), sizes, comm)
+        result[part] = sum_to_owners(term(pooled).astype(result.dtype, copy=False), sizes, comm)
     return result

@@ -153,7 +153,7 @@ def _multiply(
             source = start + stride - columns + done
             # Four rows share each load. The lanes beyond the last column are not used.
             for i in range(count // 4):
-                sum0, sum1, sum2, sum3 = zeros(), zeros(), zeros(), zeros()
+                sum0 = sum1 = sum2 = sum3 = zeros(own)
                 for k in range(depth):
                     column = load(values, source + k * stride)
                     sum0 = add_scaled(sum0, own[4 * i, k], column)

@@ -7,49 +7,75 @@ from. No index is checked: an array must hold 16 values from the one that is nam
 
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 from numba.extending import models, register_model
+
+from ebleak.geometry.grid import Array
 
 LANES = 16
 # Its functions are called without their first argument, which a type checker would miss.
 intrinsic: Any = extending.intrinsic
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+class _Lanes(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
 
 
-@register_model(_LanesType)
+def _vector(dtype: Any) -> Any:
+    return ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), LANES)
+
+
+@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, _vector(kind.dtype))
 
 
-_LANES, _FLAT = _LanesType(), types.Array(types.float64, 1, "C")
+def _flat(array: Any) -> Any:
+    """Return the type that an array must have. numba refuses one with gaps."""
+    return types.Array(array.dtype, 1, "C", readonly=not array.mutable)
 
 
-def _address(context: Any, builder: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(_FLAT)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer())
+def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(data, [index]), _vector(kind.dtype).as_pointer())
 
 
 @intrinsic
-def zeros(_: Any) -> Any:
-    """Return lanes of zero."""
-    return _LANES(), lambda *_: ir.Constant(_VECTOR, [0.0] * LANES)
+def zeros(_: Any, like: Any) -> Any:
+    """Return lanes of zero, in the precision of an array."""
+    return _Lanes(like.dtype)(like), lambda *_: ir.Constant(_vector(like.dtype), [0.0] * LANES)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for an array's value of this flat index to be cached. It may lie beyond the end."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        address = builder.bitcast(builder.gep(data, [values[1]]), ir.IntType(8).as_pointer())
+        options = [ir.IntType(32)(option) for option in (0, 3, 1)]  # Read, keep, as data.
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in (address, *options)])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, *options])
+
+    return types.void(array, types.intp), generate
 
 
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
-    """Return array[index : index + 16]."""
+    """Return array[index : index + 16], in the array's precision."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, *values), align=8)
+        return builder.load(_address(context, builder, _flat(array), *values), align=4)
 
-    return _LANES(_FLAT, types.intp), generate
+    return _Lanes(array.dtype)(_flat(array), types.intp), generate
 
 
 @intrinsic
@@ -57,9 +83,9 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Set array[index : index + 16]."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, *values[:2]), align=8)
+        builder.store(values[2], _address(context, builder, _flat(array), *values[:2]), align=4)
 
-    return types.void(_FLAT, types.intp, _LANES), generate
+    return types.void(_flat(array), types.intp, _Lanes(array.dtype)), generate
 
 
 @intrinsic
@@ -68,11 +94,19 @@ def add_scaled(_: Any, total: Any, scale: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         total, scale, lanes = values
-        first = builder.insert_element(ir.Constant(_VECTOR, None), scale, ir.IntType(32)(0))
+        first = builder.insert_element(ir.Constant(total.type, None), scale, ir.IntType(32)(0))
         every = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0] * LANES)
         product = builder.fmul(
             builder.shuffle_vector(first, first, every), lanes, flags=["contract"]
         )
         return builder.fadd(total, product, flags=["contract"])
 
-    return _LANES(_LANES, types.float64, _LANES), generate
+    return total(total, total.dtype, total), generate
+
+
+@numba.njit(cache=True)
+def aligned_zeros(count: int, like: Array) -> Array:
+    """Return zeros that begin at a cache line, since lanes that straddle two take twice as long."""
+    spare = np.zeros(count + LANES, like.dtype)
+    skipped = (64 - np.int64(spare.ctypes.data) % 64) % 64 // spare.itemsize
+    return spare[skipped : skipped + count]

@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from ebleak.geometry.patch import Array, Patch, as_complex
+from ebleak.geometry.patch import Array, Patch, as_complex, precision
 from ebleak.geometry.transforms import Transforms, multipoles
+
+AMPLITUDES_AT_ONCE = 2**23
 
 
 class CovarianceRoot:
@@ -28,23 +30,22 @@ class CovarianceRoot:
         return np.repeat(self._power.ravel(), 2) / self._patch.pixel_area
 
     def apply(self, amplitudes: Array) -> Array:
-        """Return G a for each row a."""
-        maps = np.empty((len(amplitudes), self._patch.size))
-        for row, values in zip(as_complex(amplitudes), maps, strict=True):
-            alms = row.reshape(self._power.shape) * self._forward
-            values[:] = self._transforms.spin_field(alms, 2).view(float)
-        return maps
+        """Return G a for each row a, in their precision."""
+        kind = precision(amplitudes)
+        alms = np.ascontiguousarray(amplitudes, kind).view(np.result_type(kind, np.complex64))
+        alms = alms.reshape(len(alms), *self._power.shape) * self._forward.astype(kind)
+        return self._transforms.fields(alms, 2).view(kind)
 
     def apply_transpose(self, maps: Array) -> Array:
         """Return G^T m for each map m."""
-        amplitudes = np.empty((len(maps), *self._power.shape), complex)
-        for values, row in zip(as_complex(maps), amplitudes, strict=True):
-            np.multiply(self._transforms.spin_modes(values, 2, len(row)), self._backward, out=row)
+        amplitudes = self._transforms.modes(as_complex(maps), 2, len(self._power))
+        amplitudes *= self._backward
         return amplitudes.view(float).reshape(len(maps), self.size)
 
     def covariance(self, maps: Array) -> Array:
-        """Return C m for each map m, holding the amplitudes of one at a time."""
-        result = np.empty(maps.shape)
-        for number in range(len(maps)):
-            result[number] = self.apply(self.apply_transpose(maps[number : number + 1]))
+        """Return C m for each map m, holding the amplitudes of only a few at a time."""
+        result, step = np.empty(maps.shape), max(1, AMPLITUDES_AT_ONCE // self.size)
+        for first in range(0, len(maps), step):
+            part = slice(first, first + step)
+            result[part] = self.apply(self.apply_transpose(maps[part]))
         return result

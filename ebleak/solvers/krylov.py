@@ -12,7 +12,9 @@ from ebleak.parallel.blocks import Comm, chunks
 
 # A collective linear map on this rank's rows, of which it may have none.
 Linear = Callable[[Array], Array]
-VALUES_PER_RANK = 2**22
+VALUES_PER_RANK = 2**23
+# A rough solve aims at this share of the residual that is wanted, but at no more than five digits.
+ROUGH_MARGIN, ROUGH_REACH = 0.9, 1e-5
 
 
 class _Shell:
@@ -40,6 +42,9 @@ class ConjugateGradients:
     ----------
     monitor
         Is called at each iteration, with its number.
+    rough
+        A in single precision. The iterations use it, and `matrix` then judges the result and
+        gives what is left to solve for, so the tolerance means the same.
     iterations
         The most that any block has taken.
     """
@@ -52,45 +57,70 @@ class ConjugateGradients:
     subject: str
     cure: str
     monitor: Callable[[int], None] = lambda iteration: None
+    rough: Linear | None = None
     iterations: int = 0
 
-    def _solve_block(self, rows: Array) -> Array:
+    def _norm(self, rows: Array) -> float:
+        return float(self.comm.allreduce(np.vdot(rows, rows))) ** 0.5
+
+    def _iterate(self, matrix: Linear, rows: Array, reduction: float) -> tuple[Array, int, float]:
+        """Return x, the iterations taken, and the share of the residual that is left."""
         from ebleak.parallel.petsc import PETSc
 
-        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         sizes, width = (rows.size, None), rows.shape[1]
-        shell = PETSc.Mat().createPython((sizes, sizes), _Shell(self.matrix, width), self.comm)
+        shell = PETSc.Mat().createPython((sizes, sizes), _Shell(matrix, width), self.comm)
         shell.setUp()
         solution, right = shell.createVecs()
-        right.getArray()[:] = (rows / np.where(lengths > 0, lengths, 1)).ravel()
+        right.getArray()[:] = rows.ravel()
         solver = PETSc.KSP().create(self.comm)
         solver.setOperators(shell)
         solver.setType("cg")
         solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         # The residual of an ill-conditioned system may grow a long way before it falls.
-        solver.setTolerances(rtol=self.tolerance, divtol=1e30, max_it=self.max_iterations)
+        solver.setTolerances(rtol=reduction, divtol=1e30, max_it=self.max_iterations)
         solver.getPC().setType("python")
         solver.getPC().setPythonContext(_Shell(self.preconditioner, width))
         solver.setMonitor(lambda _, iteration, __: self.monitor(iteration))
         try:
             solver.solve(right, solution)
-            steps = solver.getIterationNumber()
-            if solver.getConvergedReason() <= 0:
-                raise ConvergenceError(
-                    f"{self.subject} did not converge: after {steps} iterations its residual is "
-                    f"{solver.getResidualNorm() / right.norm():.1e}, where {self.tolerance:g} is "
-                    f"asked. {self.cure}"
-                )
-            self.iterations = max(self.iterations, steps)
-            return lengths * solution.getArray().reshape(rows.shape)
+            left = solver.getResidualNorm() / right.norm()
+            return solution.getArray().reshape(rows.shape).copy(), solver.getIterationNumber(), left
         finally:
             for item in (solver, shell, solution, right):
                 item.destroy()
+
+    def _solve_block(self, rows: Array) -> Array:
+        lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+        residual = right = rows / np.where(lengths > 0, lengths, 1)
+        solution, whole, rough = np.zeros(rows.shape), self._norm(right), self.rough
+        steps, left = 0, float(whole > 0)
+        while not left <= self.tolerance:
+            reduction = self.tolerance / left
+            if rough:
+                reduction = max(ROUGH_MARGIN * reduction, ROUGH_REACH)
+            change, taken, share = self._iterate(rough or self.matrix, residual, reduction)
+            solution += change
+            steps += taken
+            if not share <= reduction:
+                raise ConvergenceError(
+                    f"{self.subject} did not converge: after {steps} iterations its residual is "
+                    f"{left * share:.1e}, where {self.tolerance:g} is asked. {self.cure}"
+                )
+            if not rough:
+                break
+            residual = right - self.matrix(solution)
+            before, left = left, self._norm(residual) / whole
+            if left > before / 2:  # Single precision has given all that it can.
+                rough = None
+        self.iterations = max(self.iterations, steps)
+        return lengths * solution
 
     def solve(self, rows: Array) -> Array:
         """Return x for each of this rank's rows b. Collective."""
         # PETSc counts the values of all ranks together in 32 bits.
         height = max(1, min(VALUES_PER_RANK, 2**30 // self.comm.size) // rows.shape[1])
+        if height > 8:  # Products take maps in sixteens, and two ranks then fill them.
+            height -= height % 8
         result = np.empty(rows.shape)
         for part in chunks(max(self.comm.allgather(len(rows))), height):
             result[part] = self._solve_block(rows[part])

@@ -17,6 +17,7 @@ from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch
 from ebleak.methods.base import Survey
 from ebleak.parallel.blocks import Comm, apply_summed, chunks, share, total, transpose
+from ebleak.parallel.thin import times
 from ebleak.runs.keys import Key
 from ebleak.sky.covariance import purification_spectrum
 from ebleak.sky.root import CovarianceRoot
@@ -41,16 +42,17 @@ def _amplitudes(patch: Patch, window: Array, spectrum: Array, count: int, comm: 
     patch, window = _coarsened(patch, window, spectrum.size - 1)
     root, own = CovarianceRoot(patch, spectrum), share(count, comm)
     rows = np.empty((len(own), root.size))
-    for row, number in zip(rows, own, strict=True):
-        white = np.random.default_rng([2, number]).standard_normal((1, patch.size))
-        row[:] = root.apply_transpose(np.repeat(window, 2) * white)
+    for part in chunks(len(own), MODES_PER_STEP):
+        streams = [np.random.default_rng([2, number]) for number in own[part]]
+        white = np.array([stream.standard_normal(patch.size) for stream in streams])
+        rows[part] = root.apply_transpose(np.repeat(window, 2) * white)
     rows = transpose(rows, comm)
     gram = total(rows.T @ rows, comm)
     # Where the patch has fewer modes than were drawn, this shortens the spare vectors to nothing.
     gram[np.diag_indices(count)] += 1e-12 * np.trace(gram)
     factor = scipy.linalg.cholesky(gram, lower=True, overwrite_a=True)
     rows = scipy.linalg.solve_triangular(factor, rows.T, lower=True, overwrite_b=True).T
-    return transpose(rows, comm)
+    return transpose(rows.astype(np.float32), comm)
 
 
 def _build(
@@ -67,7 +69,8 @@ def _build(
     )
     modes, filled = np.empty((len(share(patch.size, comm)), count), np.float32), 0
     for part in chunks(max(comm.allgather(len(amplitudes))), MODES_PER_STEP):
-        observed = np.repeat(window, 2) * survey.operator.apply(root.apply(amplitudes[part]))
+        observed = survey.operator.apply(root.apply(amplitudes[part]))
+        observed *= np.repeat(window, 2).astype(observed.dtype)
         pieces = transpose(observed, comm)
         modes[:, filled : filled + pieces.shape[1]] = pieces
         filled += pieces.shape[1]
@@ -88,14 +91,14 @@ class CoarseLevel:
         stored, small = survey.store.matrix(key, partial(_build, survey, window, count, shift))
         self._comm, mine = survey.store.comm, share(survey.patch.size, survey.store.comm)
         self._mine, self._inverse = slice(mine.start, mine.stop), small["inverse"]
-        self._modes = stored.read("rows", mine).T
+        self._modes = stored.read("rows", mine)
 
     def _term(self, maps: Array) -> Array:
-        overlaps = total(maps[:, self._mine].astype(np.float32) @ self._modes.T, self._comm)
-        result = np.zeros(maps.shape)
-        result[:, self._mine] = (overlaps @ self._inverse).astype(np.float32) @ self._modes
+        overlaps = total(times(maps[:, self._mine], self._modes), self._comm)
+        result = np.zeros_like(maps)
+        result[:, self._mine] = times(overlaps @ self._inverse, self._modes, transposed=True)
         return result
 
     def apply(self, maps: Array) -> Array:
         """Return t (U U^T + t I)^-1 m for each of this rank's maps."""
-        return maps - apply_summed(self._term, maps, self._comm)
+        return maps - apply_summed(self._term, maps.astype(np.float32), self._comm)

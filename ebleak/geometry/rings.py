@@ -1,0 +1,121 @@
+"""The two halves of a harmonic transform, for a block of fields at once.
+
+A complex field f has, on each ring and for each m >= 0, the two *sums* of f exp(-i m phi) and of
+conj(f) exp(-i m phi). The rest of a transform is, for each m, a real matrix times those sums.
+"""
+
+import ducc0
+import numba
+import numpy as np
+from scipy.special import gammaln
+
+from ebleak.geometry.patch import Array, Patch
+
+
+@numba.njit(cache=True, fastmath=True)
+def _pick(spectrum: Array, phases: Array, slots: Array, ring: int, sums: Array) -> None:
+    length, count = spectrum.shape
+    for m, phase in enumerate(phases):
+        ahead, behind, slot = m % length, -m % length, slots[m]
+        for k in range(count):
+            sums[slot, 0, ring, k] = phase * spectrum[ahead, k]
+        for k in range(count):
+            sums[slot, 1, ring, k] = phase * spectrum[behind, k].conjugate()
+
+
+@numba.njit(cache=True, fastmath=True)
+def _fold(spectrum: Array, phases: Array, slots: Array, ring: int, sums: Array) -> None:
+    length, count = spectrum.shape
+    for m, phase in enumerate(phases):
+        ahead, behind, slot = m % length, -m % length, slots[m]
+        for k in range(count):
+            spectrum[ahead, k] += phase.conjugate() * sums[slot, 0, ring, k]
+        for k in range(count):
+            spectrum[behind, k] += phase * sums[slot, 1, ring, k].conjugate()
+        if m == 0:  # Its two sums stand for the same wave.
+            spectrum[0] /= 2
+
+
+class RingSums:
+    """Takes fields on a patch to their sums up to `mmax`, and back by the transpose.
+
+    Sums have the shape (m, 2, rings, fields), and the precision of their array. `slots` has the
+    place of each m on the first axis, if they are not in order.
+    """
+
+    def __init__(self, patch: Patch, mmax: int, slots: Array | None = None) -> None:
+        every, (ring, self._places) = patch.grid.rings, patch.grid.ring_places(patch.pixels)
+        used, counts = np.unique(ring, return_counts=True)
+        self._members = np.split(np.argsort(ring, kind="stable"), np.cumsum(counts)[:-1])
+        self.theta, self._lengths = every.theta[used], every.nphi[used].astype(int)
+        self._phases = np.exp(-1j * np.outer(every.phi0[used], np.arange(mmax + 1)))
+        self._slots = np.arange(mmax + 1) if slots is None else slots
+
+    def shape(self, count: int) -> tuple[int, int, int, int]:
+        """Return that of the sums of so many fields."""
+        return self._slots.size, 2, self.theta.size, count
+
+    def fill(self, sums: Array, fields: Array) -> None:
+        """Write the sums of each row of `fields`."""
+        for ring, members in enumerate(self._members if len(fields) else ()):
+            values = np.zeros((self._lengths[ring], len(fields)), sums.dtype)
+            values[self._places[members]] = fields[:, members].T
+            ducc0.fft.c2c(values, axes=(0,), out=values)
+            _pick(values, self._phases[ring].astype(sums.dtype), self._slots, ring, sums)
+
+    def fields(self, sums: Array) -> Array:
+        """Return the fields whose waves on each ring have these amplitudes."""
+        fields = np.empty((sums.shape[-1], self._places.size), sums.dtype)
+        for ring, members in enumerate(self._members if len(fields) else ()):
+            values = np.zeros((self._lengths[ring], len(fields)), sums.dtype)
+            _fold(values, self._phases[ring].astype(sums.dtype), self._slots, ring, sums)
+            ducc0.fft.c2c(values, axes=(0,), forward=False, out=values)
+            fields[:, members] = values[self._places[members]].T
+        return fields
+
+
+@numba.njit(cache=True, fastmath=True)
+def _recur(cosine: Array, logarithm: Array, m: int, n: int, result: Array) -> None:
+    """Write sqrt(2l + 1) d^l_mn into the rows of `result`, from the logarithm of the first.
+
+    The recurrence runs on numbers near 1, with a factor apart, since the first rows can underflow.
+    """
+    first, logarithm = max(m, abs(n)), logarithm.copy()
+    before, current, factor = np.zeros_like(cosine), np.ones_like(cosine), np.zeros_like(cosine)
+    below = 0.0
+    for row in range(len(result)):
+        if row % 16 == 0:
+            for i in range(cosine.size):
+                if row == 0 or abs(current[i]) > 1e20:
+                    size = abs(current[i])
+                    before[i], current[i] = before[i] / size, current[i] / size
+                    logarithm[i] += np.log(size)
+                    factor[i] = np.exp(logarithm[i]) if logarithm[i] > -250 else 0.0
+        ell = first + row + 0.0
+        above = np.sqrt(((ell + 1) ** 2 - m**2) * ((ell + 1) ** 2 - n**2) / (4 * (ell + 1) ** 2 - 1))
+        above /= ell + 1
+        offset, scale = m * n / max(ell * (ell + 1), 1.0), 1 / above
+        for i in range(cosine.size):
+            value = current[i] * factor[i]
+            result[row, i] = value if abs(value) > 1e-18 else 0.0  # Tiny products are slow.
+            following = ((cosine[i] - offset) * current[i] - below * before[i]) * scale
+            before[i], current[i] = current[i], following
+        below = above
+
+
+def ring_functions(theta: Array, m: int, lmax: int, spin: int) -> Array:
+    """Return the waves that each gradient mode of one m makes, shape (2, lmax + 1 - m, rings).
+
+    They are Wigner's d^l_(m,-spin) and d^l_(m,spin), with the norm and the signs of ducc0's modes.
+    """
+    result, first = np.zeros((2, lmax + 1 - m, theta.size)), max(m, spin)
+    sine, cosine = (np.log(np.maximum(x, 1e-300)) for x in (np.sin(theta / 2), np.cos(theta / 2)))
+    for side, n in enumerate((-spin, spin)):
+        apart, together = abs(m - n), abs(m + n)
+        norm = gammaln(2 * first + 2) - gammaln(apart + 1) - gammaln(together + 1)
+        logarithm = (norm - np.log(4 * np.pi)) / 2 + apart * sine + together * cosine
+        _recur(np.cos(theta), logarithm, m, n, result[side, first - m :])
+        flips = max(m - n, 0) + (spin if side == 0 else 0) + (spin > 0)
+        if flips % 2:
+            result[side] *= -1
+    return result

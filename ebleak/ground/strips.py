@@ -1,0 +1,211 @@
+"""A, the thin factor of R, and the product A^T A m for 16 maps at a time.
+
+A *strip* is four rows of A that are zero outside the same pixels, such as the two polynomials of
+one subscan in two streams. The product goes tile by tile over the sky, so that the maps' values
+stay in the cache while every strip that crosses a tile takes its turn.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numba
+import numpy as np
+
+from ebleak.geometry.patch import Array, Patch
+from ebleak.parallel.lanes import LANES, add_scaled, aligned_zeros, load, prefetch, store, zeros
+
+HEIGHT = 4
+TILE_SIDE = 32
+_TILE = TILE_SIDE**2
+# How many entries early the memory is asked for their values.
+AHEAD = 64
+# Where each tile's pieces begin, where each piece's entries do, its strip, and each entry's pixel.
+Layout = tuple[Array, Array, Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Strips:
+    """Strips, one after another.
+
+    Attributes
+    ----------
+    lengths
+        How many pixels each has.
+    pixels, values
+        Those pixels, and for each its columns of Q and of U, shape (pixels, 2, HEIGHT).
+    """
+
+    lengths: Array
+    pixels: Array
+    values: Array
+
+    @classmethod
+    def of_rows(cls, pixels: Array, rows: Array) -> "Strips":
+        """Return those of some rows of A, shape (rows, pixels, 2)."""
+        used = (rows[..., 0] != 0) | (rows[..., 1] != 0)
+        # Rows with the same pixels become neighbours.
+        order = np.argsort(used @ np.arange(1.0, pixels.size + 1) ** 2, kind="stable")
+        return cls(*_packed(pixels, rows, used, order))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Strips"]) -> "Strips":
+        """Return those of all the parts."""
+        parts = [cls(np.empty(0, int), np.empty(0, np.int32), np.empty((0, 2, HEIGHT))), *parts]
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def __getitem__(self, strips: range) -> "Strips":
+        part = slice(self.lengths[: strips.start].sum(), self.lengths[: strips.stop].sum())
+        lengths = self.lengths[strips.start : strips.stop]
+        return Strips(lengths, self.pixels[part], self.values[part])
+
+
+@numba.njit(cache=True)
+def _packed(pixels: Array, rows: Array, used: Array, order: Array) -> tuple[Array, Array, Array]:
+    wanted = np.zeros((-(-len(rows) // HEIGHT), pixels.size), np.bool_)
+    for place, row in enumerate(order):
+        wanted[place // HEIGHT] |= used[row]
+    strips, columns = np.nonzero(wanted)
+    values = np.zeros((columns.size, 2, HEIGHT))
+    for entry, (strip, column) in enumerate(zip(strips, columns)):  # noqa: B905
+        for place in range(strip * HEIGHT, min((strip + 1) * HEIGHT, len(rows))):
+            for stokes in range(2):
+                values[entry, stokes, place % HEIGHT] = rows[order[place], column, stokes]
+    return wanted.sum(axis=1), pixels[columns].astype(np.int32), values
+
+
+def _tile_order(patch: Patch) -> Array:
+    """Return the places of a patch's pixels in an order that cuts into compact tiles."""
+    ring, place = patch.grid.ring_places(patch.pixels)
+    return np.lexsort((place / patch.grid.rings.nphi[ring], ring // TILE_SIDE))
+
+
+@numba.njit(cache=True)
+def _by_tile(
+    lengths: Array, positions: Array, values: Array, tiles: int
+) -> tuple[Array, Array, Array, Array]:
+    """Sort the entries by tile. Return where each tile begins, and each one's strip, pixel, values.
+
+    `positions` are those of the entries' pixels in the order of the tiles, or -1 to leave one out.
+    """
+    starts = np.zeros(tiles + 1, np.int64)
+    for position in positions:
+        if position >= 0:
+            starts[position // _TILE + 1] += 1
+    starts = np.cumsum(starts)
+    strips, pixels = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.uint16)
+    moved, filled, first = np.empty((starts[-1], 2 * HEIGHT)), starts.copy(), 0
+    for strip, length in enumerate(lengths):
+        for entry in range(first, first + length):
+            if positions[entry] >= 0:
+                tile, pixel = divmod(positions[entry], _TILE)
+                to = filled[tile]
+                strips[to], pixels[to], filled[tile] = strip, pixel, to + 1
+                for k in range(2 * HEIGHT):
+                    moved[to, k] = values[entry, k]
+        first += length
+    return starts, strips, pixels, moved
+
+
+@numba.njit(cache=True)
+def _project(layout: Layout, tile: int, values: Array, sky: Array, amounts: Array) -> None:
+    """Add each piece of a strip, times the maps of its tile, to the strip's amounts."""
+    tile_starts, piece_starts, strips, pixels = layout
+    groups = sky.size // (2 * LANES * _TILE)
+    for piece in range(tile_starts[tile], tile_starts[tile + 1]):
+        for group in range(groups):
+            to = (strips[piece] * groups + group) * HEIGHT * LANES
+            a, b = load(amounts, to), load(amounts, to + LANES)
+            c, d = load(amounts, to + 2 * LANES), load(amounts, to + 3 * LANES)
+            # Sums of their own for U keep the processor from waiting for those of Q.
+            e = f = g = h = zeros(values)
+            for i in range(piece_starts[piece], piece_starts[piece + 1]):
+                prefetch(values, 2 * HEIGHT * (np.int64(i) + AHEAD))
+                place = 2 * LANES * (group * _TILE + np.int64(pixels[i]))
+                q, u = load(sky, place), load(sky, place + LANES)
+                a, b = add_scaled(a, values[i, 0], q), add_scaled(b, values[i, 1], q)
+                c, d = add_scaled(c, values[i, 2], q), add_scaled(d, values[i, 3], q)
+                e, f = add_scaled(e, values[i, 4], u), add_scaled(f, values[i, 5], u)
+                g, h = add_scaled(g, values[i, 6], u), add_scaled(h, values[i, 7], u)
+            store(amounts, to, add_scaled(a, 1, e))
+            store(amounts, to + LANES, add_scaled(b, 1, f))
+            store(amounts, to + 2 * LANES, add_scaled(c, 1, g))
+            store(amounts, to + 3 * LANES, add_scaled(d, 1, h))
+
+
+@numba.njit(cache=True)
+def _spread(layout: Layout, tile: int, values: Array, sky: Array, amounts: Array) -> None:
+    """Add the transpose of each piece, times the strip's amounts, to the tile."""
+    tile_starts, piece_starts, strips, pixels = layout
+    groups = sky.size // (2 * LANES * _TILE)
+    for piece in range(tile_starts[tile], tile_starts[tile + 1]):
+        for group in range(groups):
+            at = (strips[piece] * groups + group) * HEIGHT * LANES
+            a, b = load(amounts, at), load(amounts, at + LANES)
+            c, d = load(amounts, at + 2 * LANES), load(amounts, at + 3 * LANES)
+            for i in range(piece_starts[piece], piece_starts[piece + 1]):
+                prefetch(values, 2 * HEIGHT * (np.int64(i) + AHEAD))
+                place = 2 * LANES * (group * _TILE + np.int64(pixels[i]))
+                q, u = load(sky, place), load(sky, place + LANES)
+                q, u = add_scaled(q, values[i, 0], a), add_scaled(u, values[i, 4], a)
+                q, u = add_scaled(q, values[i, 1], b), add_scaled(u, values[i, 5], b)
+                q, u = add_scaled(q, values[i, 2], c), add_scaled(u, values[i, 6], c)
+                store(sky, place, add_scaled(q, values[i, 3], d))
+                store(sky, place + LANES, add_scaled(u, values[i, 7], d))
+
+
+@numba.njit(cache=True)
+def _gram(layout: Layout, order: Array, count: int, values: Array, maps: Array) -> Array:
+    groups, result = -(-len(maps) // LANES), np.empty_like(maps)
+    amounts = aligned_zeros(count * groups * HEIGHT * LANES, maps)
+    sky = aligned_zeros(groups * _TILE * 2 * LANES, maps)
+    tiled, tiles = sky.reshape(groups, _TILE, 2, LANES), layout[0].size - 1
+    for tile in range(tiles):
+        places = order[tile * _TILE : (tile + 1) * _TILE]
+        for number in range(len(maps)):
+            own, lane = tiled[number // LANES], number % LANES
+            for i, place in enumerate(places):
+                own[i, 0, lane] = maps[number, 2 * place]
+                own[i, 1, lane] = maps[number, 2 * place + 1]
+        _project(layout, tile, values, sky, amounts)
+    for tile in range(tiles):
+        sky[:] = 0
+        _spread(layout, tile, values, sky, amounts)
+        places = order[tile * _TILE : (tile + 1) * _TILE]
+        for number in range(len(maps)):
+            own, lane = tiled[number // LANES], number % LANES
+            for i, place in enumerate(places):
+                result[number, 2 * place] = own[i, 0, lane]
+                result[number, 2 * place + 1] = own[i, 1, lane]
+    return result
+
+
+class TiledStrips:
+    """Strips, cut into a piece for each tile of a patch. Pixels outside it are left out."""
+
+    def __init__(self, strips: Strips, patch: Patch) -> None:
+        order, self._count = _tile_order(patch), strips.lengths.size
+        positions = np.full(patch.grid.npix, -1, np.int32)
+        positions[patch.pixels[order]] = np.arange(order.size)
+        values, tiles = strips.values.reshape(-1, 2 * HEIGHT), -(-order.size // _TILE)
+        starts, owners, pixels, self._values = _by_tile(
+            strips.lengths, positions[strips.pixels], values, tiles
+        )
+        pieces = np.union1d(starts, 1 + np.flatnonzero(np.diff(owners)))
+        self._order, firsts = order, pieces.astype(np.uint64)
+        self._layout = (pieces.searchsorted(starts), firsts, owners[pieces[:-1]], pixels)
+
+    @property
+    def entries(self) -> int:
+        """How many numbers it holds."""
+        return self._values.size
+
+    @cached_property
+    def _single(self) -> Array:
+        return self._values.astype(np.float32)
+
+    def gram(self, maps: Array) -> Array:
+        """Return A^T A m for each map, in the maps' precision."""
+        values = self._single if maps.dtype == np.float32 else self._values
+        maps = np.ascontiguousarray(maps, values.dtype)
+        return _gram(self._layout, self._order, self._count, values, maps)
