@@ -12,71 +12,37 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.jobs import CONFIGS, launch
-
-BAND = slice(41, 100)
+from benchmarks.jobs import launch
 
 
 def measure(nside: int, solver: str, folder: Path) -> None:
     """Purify an E-only map from nothing, then a map of lensing B, and store what was measured."""
-    from mpi4py import MPI
+    from benchmarks.purifiers import COMM, scaled_settings, today
 
-    from ebleak.methods.config import load_config
-    from ebleak.study.admission import admit
-
-    path, comm, scale = CONFIGS / "nside512.toml", MPI.COMM_WORLD, nside / 512
-    finest = load_config(path)
-    regulariser = finest.chosen["resolvent"].settings.regulariser
-    settings = [
-        f"sky={{nside={nside}, fwhm_arcmin={finest.sky.fwhm_arcmin / scale}}}",
-        f"instrument.sample_rate_hz={finest.instrument.sample_rate_hz * scale}",
-        f"resolvent.regulariser={regulariser * scale**2}",
-        f"resolvent.solver={solver}",
-    ]
-    config = load_config(path, settings)
-    resources = admit(config, comm)
+    begun = time.monotonic()
+    side = today(scaled_settings(nside, solver), folder)
 
     import numpy as np
 
-    from ebleak.geometry.transforms import Transforms
     from ebleak.memory import peak_memory_gb
-    from ebleak.methods.resolvent import Resolvent
-    from ebleak.parallel.failure import StopRequest
-    from ebleak.runs.progress import Clock
-    from ebleak.runs.store import Store
-    from ebleak.spectra.estimator import Estimators, cross_spectra
-    from ebleak.study.observatory import Observatory
-    from ebleak.study.skies import Observer, SkySource
-    from ebleak.study.survey import SimulatedSurvey, stored_theory
 
-    begun, clock, seed = time.monotonic(), Clock(speaks=False), config.simulations.seed
-    store = Store(folder, comm, clock, StopRequest(comm))
-    observatory = Observatory(config, store, resources)
-    theory, key = stored_theory(store, config.sky)
-    taper, patch = config.spectra.apodisation_deg, observatory.patch
-    survey = SimulatedSurvey(observatory, taper, theory, seed, store, resources, Estimators())
-    sky = SkySource(theory, config.sky.fwhm_arcmin, Transforms(patch), seed, key)
-    observer = Observer(store, patch.size, observatory.observe)
-    resolvent = Resolvent(survey, config.chosen["resolvent"].settings)
-    e_map = observer.batch(sky.signals()["e"], range(1))
-    before, started = sum(clock.seconds.values()), time.monotonic()
-    leaked = resolvent.apply(e_map)
+    e_map = side.sky("e")
+    before, started = sum(side.clock.seconds.values()), time.monotonic()
+    leaked = side.purify(e_map)
     ended = time.monotonic()
-    set_up = sum(clock.seconds.values()) - before
+    set_up = sum(side.clock.seconds.values()) - before
     row = {
-        "values": patch.size,
+        "values": 2 * side.hits.size,
         "seconds": ended - begun,
         "set_up_seconds": set_up,
         "solve_seconds": ended - started - set_up,
-        "iterations": getattr(resolvent.system, "iterations", 0),
-        "memory_gb": comm.allreduce(peak_memory_gb()),
+        "iterations": side.iterations(),
+        "memory_gb": COMM.allreduce(peak_memory_gb()),
     }
-    kept = resolvent.apply(observer.batch(sky.signals()["lensing"], range(1)))
+    kept = side.purify(side.sky("lensing"))
     if len(kept):  # On the one rank that holds the maps.
-        alms = np.array([sky.transforms.b_modes(maps[0]) for maps in (leaked, kept)])
-        spectra = cross_spectra(alms, patch.lmax)[..., BAND].sum(axis=-1)
-        row["leakage_over_lensing"] = spectra[0, 0] / spectra[1, 1]
-        row["iterations_for_b"] = getattr(resolvent.system, "iterations", 0)
+        row["leakage_over_lensing"] = side.low_bb(leaked[0]) / side.low_bb(kept[0])
+        row["iterations_for_b"] = side.iterations()
         np.save(folder / "purified.npy", leaked[0] + kept[0])
         (folder / "row.json").write_text(json.dumps(row))
 

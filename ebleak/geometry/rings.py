@@ -75,13 +75,13 @@ class RingSums:
 
 
 @numba.njit(cache=True, fastmath=True)
-def _recur(cosine: Array, logarithm: Array, m: int, n: int, result: Array) -> None:
-    """Write sqrt(2l + 1) d^l_mn into the rows of `result`, from the logarithm of the first.
+def _recur(cosine: Array, sign: float, logarithm: Array, m: int, n: int, result: Array, side: int) -> None:
+    """Write d^l_mn times its norm on one side of `result`, from the sign and size of the first.
 
     The recurrence runs on numbers near 1, with a factor apart, since the first rows can underflow.
     """
     first, logarithm = max(m, abs(n)), logarithm.copy()
-    before, current, factor = np.zeros_like(cosine), np.ones_like(cosine), np.zeros_like(cosine)
+    before, current, factor = np.zeros_like(cosine), np.full_like(cosine, sign), np.zeros_like(cosine)
     below = 0.0
     for row in range(len(result)):
         if row % 16 == 0:
@@ -97,25 +97,23 @@ def _recur(cosine: Array, logarithm: Array, m: int, n: int, result: Array) -> No
         offset, scale = m * n / max(ell * (ell + 1), 1.0), 1 / above
         for i in range(cosine.size):
             value = current[i] * factor[i]
-            result[row, i] = value if abs(value) > 1e-18 else 0.0  # Tiny products are slow.
+            result[row, side, i] = value if abs(value) > 1e-18 else 0.0  # Tiny products are slow.
             following = ((cosine[i] - offset) * current[i] - below * before[i]) * scale
             before[i], current[i] = current[i], following
         below = above
 
 
 def ring_functions(theta: Array, m: int, lmax: int, spin: int) -> Array:
-    """Return the waves that each gradient mode of one m makes, shape (2, lmax + 1 - m, rings).
+    """Return the waves that each gradient mode of one m makes, shape (lmax + 1 - m, 2, rings).
 
     They are Wigner's d^l_(m,-spin) and d^l_(m,spin), with the norm and the signs of ducc0's modes.
     """
-    result, first = np.zeros((2, lmax + 1 - m, theta.size)), max(m, spin)
+    result, first = np.zeros((lmax + 1 - m, 2, theta.size)), max(m, spin)
     sine, cosine = (np.log(np.maximum(x, 1e-300)) for x in (np.sin(theta / 2), np.cos(theta / 2)))
     for side, n in enumerate((-spin, spin)):
         apart, together = abs(m - n), abs(m + n)
         norm = gammaln(2 * first + 2) - gammaln(apart + 1) - gammaln(together + 1)
         logarithm = (norm - np.log(4 * np.pi)) / 2 + apart * sine + together * cosine
-        _recur(np.cos(theta), logarithm, m, n, result[side, first - m :])
-        flips = max(m - n, 0) + (spin if side == 0 else 0) + (spin > 0)
-        if flips % 2:
-            result[side] *= -1
+        sign = (-1.0) ** (max(m - n, 0) + (spin if side == 0 else 0) + (spin > 0))
+        _recur(np.cos(theta), sign, logarithm, m, n, result[first - m :], side)
     return result

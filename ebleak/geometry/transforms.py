@@ -35,7 +35,7 @@ def _spans(tables: list[Array]) -> Iterator[slice]:
     """Yield where the coefficients of each m lie."""
     start = 0
     for table in tables:
-        yield slice(start, start := start + table.shape[1])
+        yield slice(start, start := start + len(table))
 
 
 def _turns(count: int) -> Iterator[slice]:
@@ -105,7 +105,7 @@ class Transforms:
                 if len(modes) == 2:
                     curl = 1j * modes[1]
                     modes[1], modes[0] = modes[0] - curl, modes[0] + curl
-                np.matmul(table.swapaxes(1, 2), modes.view(table.dtype), waves.view(table.dtype))
+                np.matmul(table.transpose(1, 2, 0), modes.view(table.dtype), waves.view(table.dtype))
             result[part] = self._rings.fields(sums)
         return result
 
@@ -120,7 +120,7 @@ class Transforms:
             sums = np.empty(self._rings.shape(len(fields[part])), complex)
             self._rings.fill(sums, self.weighted(fields[part]) * (self._area / 2))
             for table, waves, span in zip(tables, sums, _spans(tables), strict=True):
-                plus, minus = (table @ waves.view(float)).view(complex)
+                plus, minus = (table.swapaxes(0, 1) @ waves.view(float)).view(complex)
                 result[part, 0, span] = (plus + minus).T
                 if rows == 2:
                     result[part, 1, span] = 1j * (minus - plus).T

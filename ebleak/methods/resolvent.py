@@ -24,9 +24,11 @@ if TYPE_CHECKING:
 
 PROBES = 8
 TYPICAL_ITERATIONS = 150
-# Iterations run in single precision if all then takes at most this share of the free memory, and if
-# its rms error on maps of unit variance is under this.
-ROUGH_MEMORY, ROUGH_ERROR = 0.6, 0.05
+# The system's covariance and the middle level's are compressed if all then takes at most this share
+# of the free memory.
+COMPRESSED_COPIES, MEMORY_SHARE = 1.6, 0.6
+# The iterations are in single precision if its rms error on maps of unit variance is under this.
+ROUGH_ERROR = 0.05
 
 
 class ResolventSettings(Section):
@@ -49,10 +51,10 @@ class ResolventSettings(Section):
         1000, ge=1, le=10**6, description="A solve that needs more is an error."
     )
     coarse_modes: int = Field(
-        2000,
+        800,
         ge=0,
         le=10000,
-        description="The E modes in the preconditioner. Each takes 4 bytes per value of a map.",
+        description="The E modes in the preconditioner. Each takes 4 bytes per value of a map, and twice that at first.",
     )
 
 
@@ -63,7 +65,7 @@ def _coarse_modes(settings: ResolventSettings, size: int) -> int:
 def _iterative_gb(settings: ResolventSettings, size: int) -> float:
     modes = _coarse_modes(settings, size)
     # The amplitudes of a coarse mode cover the full sky, about 27 for each mode on a small patch.
-    return (4 * size * modes + 16 * 27 * modes**2) / 1e9
+    return (8 * size * modes + 16 * 27 * modes**2) / 1e9
 
 
 def _probes(size: int, numbers: range) -> Array:
@@ -152,25 +154,41 @@ class Resolvent(Method):
         key = survey.key("resolvent", type(self).__name__, regulariser, label=self._label)
         return DenseSolver(survey.store, key, system, "Raise the regulariser.")
 
+    @cached_property
+    def _compresses(self) -> bool:
+        """Whether there is memory for compressed covariances."""
+        from ebleak.sky.compressed import compressed_gb
+
+        patch, job = self.survey.patch, self.survey.resources
+        need = COMPRESSED_COPIES * compressed_gb(patch) + _iterative_gb(self.settings, patch.size)
+        return bool(self.survey.store.comm.bcast(need < MEMORY_SHARE * job.nodes * job.free_gb))
+
+    def _covariance(self, spectrum: Array) -> Linear:
+        """Return the product with the covariance of some E modes, at least to single precision."""
+        from ebleak.sky.compressed import CompressedCovariance
+        from ebleak.sky.root import CovarianceRoot
+
+        patch, store = self.survey.patch, self.survey.store
+        if not self._compresses:
+            return CovarianceRoot(patch, spectrum).covariance
+        with store.clock.stage("resolvent", f"covariance up to l = {spectrum.size - 1}"):
+            return CompressedCovariance(patch, spectrum, store.comm).apply
+
     def _rough(self, shift: float, probes: Array, images: Array) -> Linear | None:
-        """Return K / s + I in single precision, if it fits in memory and is right on the probes."""
+        """Return K / s + I in single precision, if that is faster and is right on the probes."""
         import numpy as np
 
-        from ebleak.sky.compressed import CompressedCovariance, compressed_gb
         from ebleak.sky.covariance import purification_spectrum
 
-        survey = self.survey
-        patch, operator, comm, job = survey.patch, survey.operator, survey.store.comm, survey.resources
-        need = compressed_gb(patch) + _iterative_gb(self.settings, patch.size)
-        if need > ROUGH_MEMORY * job.nodes * job.free_gb:
+        if not self._compresses:
             return None
-        with survey.store.clock.stage("resolvent", f"{self.title}, the sky's covariance"):
-            sky = CompressedCovariance(patch, purification_spectrum(patch.lmax), comm)
+        patch, operator, comm = self.survey.patch, self.survey.operator, self.survey.store.comm
+        sky = self._covariance(purification_spectrum(patch.lmax))
         weights = (self._z.repeat(2) / shift**0.5).astype(np.float32)
 
         def system(maps: Array) -> Array:
             weighted = np.multiply(maps, weights, dtype=np.float32)
-            result = operator.apply(sky.apply(operator.apply_transpose(weighted)))
+            result = operator.apply(sky(operator.apply_transpose(weighted)))
             result *= weights
             return maps + result
 
@@ -201,9 +219,10 @@ class Resolvent(Method):
         shift = settings.regulariser * _mean_diagonal(probes, images, comm)
         preconditioner: Linear = np.asarray
         if count := _coarse_modes(settings, patch.size):
-            inputs = (type(self).__name__, settings.regulariser, count)
+            inputs = (type(self).__name__, settings.regulariser, count, "two levels")
             key = survey.key("resolvent", *inputs, label=self._label)
-            preconditioner = CoarseLevel(survey, key, self._z, count=count, shift=shift).apply
+            levels = CoarseLevel(survey, key, self._z, self._covariance, count=count, shift=shift)
+            preconditioner = levels.apply
         return ConjugateGradients(
             lambda maps: maps + covariance(maps) / shift,
             preconditioner,

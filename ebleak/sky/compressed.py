@@ -15,7 +15,7 @@ from ebleak.parallel.lanes import LANES, aligned_zeros
 from ebleak.parallel.thin import add_product, add_transposed_product
 
 # What is left out of a matrix's diagonal, over the power of the faintest multipole.
-TRUNCATION = 1e-6
+TRUNCATION = 1e-5
 MAPS_PER_TURN = 32
 
 
@@ -28,18 +28,38 @@ def compressed_gb(patch: Patch) -> float:
 
 def _factor(theta: Array, m: int, spectrum: Array) -> Array:
     """Return F for one m, by a Cholesky factorisation that stops where the rest is negligible."""
-    waves = np.hstack(ring_functions(theta, m, spectrum.size - 1, 2))
+    waves = ring_functions(theta, m, spectrum.size - 1, 2).reshape(-1, 2 * theta.size)
     waves *= np.sqrt(spectrum[m:, None] / 2)
     floor = TRUNCATION * spectrum[spectrum > 0].min()
     seen = np.flatnonzero(np.einsum("ij,ij->j", waves, waves) > floor * 1e-8)
-    waves = waves[:, seen]
+    if seen.size < waves.shape[1]:
+        waves = waves.take(seen, axis=1)
     lower, pivots, rank = np.empty((0, 0)), np.empty(0, int), 0
     if seen.size:
         matrix = (waves.T @ waves).T
         lower, pivots, rank, _ = lapack.dpstrf(matrix, tol=floor, lower=1, overwrite_a=1)
-    factor = np.zeros((2 * theta.size, rank), np.float32)
-    factor[seen[pivots - 1]] = np.tril(lower[:, :rank])
+    # A width in whole eights spares vectorised loops their slow last steps.
+    factor = np.zeros((2 * theta.size, -(-rank // 8) * 8), np.float32)
+    factor[seen[pivots - 1], :rank] = np.tril(lower[:, :rank].astype(np.float32))
     return factor
+
+
+@numba.njit(cache=True, fastmath=True)
+def _multiply_one(factor: Array, sums: Array) -> None:
+    """Apply F F^T to one m of a lone map's sums, which would leave most lanes empty."""
+    rows, rank = factor.shape
+    real, imaginary = np.zeros(rank, np.float32), np.zeros(rank, np.float32)
+    for row in range(rows):
+        x, y = sums[2 * row], sums[2 * row + 1]
+        for k in range(rank):
+            real[k] += factor[row, k] * x
+            imaginary[k] += factor[row, k] * y
+    for row in range(rows):
+        x = y = np.float32(0)
+        for k in range(rank):
+            x += factor[row, k] * real[k]
+            y += factor[row, k] * imaginary[k]
+        sums[2 * row], sums[2 * row + 1] = x, y
 
 
 @numba.njit(cache=True)
@@ -107,7 +127,10 @@ class CompressedCovariance:
                 pooled = self._space(1, received.sum())
                 comm.Alltoallv([own, sent], [pooled, received])
             for slot, factor in enumerate(self._factors):
-                _multiply(factor, slot, slots, widths, pooled)
+                if sum(sizes) == 1:
+                    _multiply_one(factor, pooled[2 * rows * slot :])
+                else:
+                    _multiply(factor, slot, slots, widths, pooled)
             if comm.size > 1:
                 comm.Alltoallv([pooled, received], [own, sent])
             result[part] = self._rings.fields(sums)

@@ -1,13 +1,13 @@
-"""The resolvent's preconditioner: a dense coarse level that holds the brightest E modes.
+"""The resolvent's preconditioner: a dense coarse level for the brightest E modes, over the middle.
 
 With C = G G^T cut off at a multipole L, and V orthonormal amplitudes that span what the patch
-sees of it, U = Z R G V has U U^T <= Z R C_E R^T Z. The preconditioner is U U^T + t I, inverted by
-Woodbury's identity, with t near the largest eigenvalue left out. That lowers the condition number
-from C_l at the lowest multipole that the filters pass, over sigma^2, to C_L over sigma^2.
+sees of it, U = Z R G V has U U^T <= Z R C_E R^T Z. With M the middle level, the preconditioner is
+U U^T + t M^-1, inverted by Woodbury's identity, with t near the largest eigenvalue that both leave.
+That lowers the condition number from C_l at the lowest multipole that the filters pass, over
+sigma^2, to about C_l at the middle level's end over sigma^2.
 """
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg
@@ -15,15 +15,17 @@ import scipy.linalg
 from ebleak.formats.products import Product
 from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch
+from ebleak.methods.algebra.middle import middle_level, top_multipole
 from ebleak.methods.base import Survey
 from ebleak.parallel.blocks import Comm, apply_summed, chunks, share, total, transpose
 from ebleak.parallel.thin import times
 from ebleak.runs.keys import Key
 from ebleak.sky.covariance import purification_spectrum
 from ebleak.sky.root import CovarianceRoot
+from ebleak.solvers.krylov import Linear
 
-MODES_PER_STEP = 32
-# Modes per fsky L^2, and t as a share of C_L: the values that took the fewest iterations.
+MODES_PER_STEP = 16
+# Modes per fsky L^2, and t as a share of the C_l left: the values that took the fewest iterations.
 DENSITY, LEVEL = 0.85, 0.2
 
 
@@ -55,41 +57,56 @@ def _amplitudes(patch: Patch, window: Array, spectrum: Array, count: int, comm: 
     return transpose(rows.astype(np.float32), comm)
 
 
-def _build(
-    survey: Survey, window: Array, count: int, shift: float, progress: Callable[[float], None]
-) -> tuple[Array, Product]:
-    """Return this rank's rows of U, in single precision, and (U^T U + t I)^-1."""
-    patch, comm = survey.patch, survey.store.comm
-    seen = patch.fsky * np.mean(window != 0)
-    lmax = int(np.clip(np.sqrt(count / (DENSITY * seen)), 4, patch.lmax))
-    spectrum = purification_spectrum(lmax)
-    amplitudes, root = (
-        _amplitudes(patch, window, spectrum, count, comm),
-        CovarianceRoot(patch, spectrum),
-    )
-    modes, filled = np.empty((len(share(patch.size, comm)), count), np.float32), 0
+def _observed_modes(
+    survey: Survey, window: Array, count: int, lmax: int
+) -> Iterator[Array]:
+    """Yield this rank's columns of U as maps, a few at a time, in single precision."""
+    patch, comm, spectrum = survey.patch, survey.store.comm, purification_spectrum(lmax)
+    amplitudes = _amplitudes(patch, window, spectrum, count, comm)
+    root, weights = CovarianceRoot(patch, spectrum), window.repeat(2).astype(np.float32)
     for part in chunks(max(comm.allgather(len(amplitudes))), MODES_PER_STEP):
         observed = survey.operator.apply(root.apply(amplitudes[part]))
-        observed *= np.repeat(window, 2).astype(observed.dtype)
-        pieces = transpose(observed, comm)
-        modes[:, filled : filled + pieces.shape[1]] = pieces
-        filled += pieces.shape[1]
-        progress(filled / count)
-    gram = total((modes.T @ modes).astype(float), comm)
-    level = shift + LEVEL * spectrum[-1] / patch.pixel_area * window.max() ** 2
-    # The floor keeps the result positive definite, whatever single precision has rounded.
-    gram[np.diag_indices(count)] += max(level, 1e-4 * np.linalg.norm(gram, 1))
-    return modes, {"inverse": np.linalg.inv(gram)}
+        yield weights * observed.astype(np.float32, copy=False)
 
 
 class CoarseLevel:
-    """Holds `count` modes, kept under `key`, each rank a share of their pixels. Collective."""
+    """Holds M U, for `count` modes, kept under `key`, each rank a share of their pixels.
+
+    `covariance` is as for `middle_level`. All is collective.
+    """
 
     def __init__(
-        self, survey: Survey, key: Key, window: Array, *, count: int, shift: float
+        self,
+        survey: Survey,
+        key: Key,
+        window: Array,
+        covariance: Callable[[Array], Linear],
+        *,
+        count: int,
+        shift: float,
     ) -> None:
-        stored, small = survey.store.matrix(key, partial(_build, survey, window, count, shift))
-        self._comm, mine = survey.store.comm, share(survey.patch.size, survey.store.comm)
+        patch, self._comm = survey.patch, survey.store.comm
+        seen, mine = patch.fsky * np.mean(window != 0), share(patch.size, self._comm)
+        lmax = int(np.clip(np.sqrt(count / (DENSITY * seen)), 4, patch.lmax))
+        power = purification_spectrum(patch.lmax) * window.max() ** 2 / patch.pixel_area
+        self._middle = middle_level(patch, window, shift + power, lmax, covariance)
+
+        def build(progress: Callable[[float], None]) -> tuple[Array, Product]:
+            plain, damped = (np.empty((len(mine), count), np.float32) for _ in range(2))
+            filled = 0
+            for maps in _observed_modes(survey, window, count, lmax):
+                place = slice(filled, filled := filled + self._comm.allreduce(len(maps)))
+                plain[:, place] = transpose(maps, self._comm)
+                damped[:, place] = transpose(self._middle(maps), self._comm)
+                progress(filled / count)
+            gram = total((plain.T @ damped).astype(float), self._comm)
+            gram = (gram + gram.T) / 2
+            level = shift + LEVEL * power[top_multipole(patch, lmax)]
+            # The floor keeps the result positive definite, whatever single precision has rounded.
+            gram[np.diag_indices(count)] += max(level, 1e-4 * np.linalg.norm(gram, 1))
+            return damped, {"inverse": np.linalg.inv(gram)}
+
+        stored, small = survey.store.matrix(key, build)
         self._mine, self._inverse = slice(mine.start, mine.stop), small["inverse"]
         self._modes = stored.read("rows", mine)
 
@@ -100,5 +117,6 @@ class CoarseLevel:
         return result
 
     def apply(self, maps: Array) -> Array:
-        """Return t (U U^T + t I)^-1 m for each of this rank's maps."""
-        return maps - apply_summed(self._term, maps.astype(np.float32), self._comm)
+        """Return t (U U^T + t M^-1)^-1 m for each of this rank's maps, in single precision."""
+        maps = maps.astype(np.float32)
+        return self._middle(maps) - apply_summed(self._term, maps, self._comm)

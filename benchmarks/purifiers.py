@@ -1,0 +1,141 @@
+"""The resolvent on the paper's patch, by today's code or by a release's.
+
+`benchmarks.release` runs this file under mpirun with one or the other on the path, as
+`purifiers.py today|release NSIDE MAPS FOLDER`. It purifies an E-only map and then a block of noise
+maps, and stores those and when each was done.
+"""
+
+import importlib
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import ebleak
+
+COMM, BAND = MPI.COMM_WORLD, slice(41, 100)
+CONFIG = Path(ebleak.__file__).parents[1] / "configs/nside512.toml"
+
+
+@dataclass
+class Side:
+    """What the benchmarks need of a study. `sky` gives one rank an observed "e" or "lensing" map."""
+
+    sky: Callable[[str], Any]
+    observe: Callable[[Any], Any]
+    purify: Callable[[Any], Any]
+    iterations: Callable[[], int]
+    hits: Any
+    transforms: Any
+    clock: Any
+
+    def low_bb(self, values: Any) -> float:
+        """Return a map's BB, summed over BAND."""
+        from ebleak.spectra.estimator import cross_spectra
+
+        alms = self.transforms.b_modes(values)[None]
+        return float(cross_spectra(alms, self.transforms.patch.lmax)[0, 0, BAND].sum())
+
+
+def scaled_settings(nside: int, solver: str) -> list[str]:
+    """Return the settings of configs/nside512.toml that follow the pixels."""
+    scale = nside / 512
+    return [
+        f"sky={{nside={nside}, fwhm_arcmin={15 / scale}}}",
+        f"instrument.sample_rate_hz={20 * scale}",
+        f"resolvent={{regulariser={0.03 * scale**2}, solver='{solver}'}}",
+    ]
+
+
+def today(settings: list[str], folder: Path) -> Side:
+    """Return this checkout's."""
+    from ebleak.methods.config import load_config
+    from ebleak.study.admission import admit
+
+    config = load_config(CONFIG, settings)
+    resources = admit(config, COMM)
+
+    from ebleak.geometry.transforms import Transforms
+    from ebleak.methods.resolvent import Resolvent
+    from ebleak.parallel.failure import StopRequest
+    from ebleak.runs.progress import Clock
+    from ebleak.runs.store import Store
+    from ebleak.spectra.estimator import Estimators
+    from ebleak.study.observatory import Observatory
+    from ebleak.study.skies import Observer, SkySource
+    from ebleak.study.survey import SimulatedSurvey, stored_theory
+
+    store, seed = Store(folder, COMM, Clock(speaks=False), StopRequest(COMM)), config.simulations.seed
+    observatory = Observatory(config, store, resources)
+    theory, key = stored_theory(store, config.sky)
+    taper, patch = config.spectra.apodisation_deg, observatory.patch
+    survey = SimulatedSurvey(observatory, taper, theory, seed, store, resources, Estimators())
+    sky = SkySource(theory, config.sky.fwhm_arcmin, Transforms(patch), seed, key)
+    observer = Observer(store, patch.size, observatory.observe)
+    resolvent = Resolvent(survey, config.chosen["resolvent"].settings)
+    return Side(
+        lambda name: observer.batch(sky.signals()[name], range(1)),
+        observatory.observe,
+        resolvent.apply,
+        lambda: getattr(resolvent.system, "iterations", 0),
+        observatory.coverage["hits"],
+        sky.transforms,
+        store.clock,
+    )
+
+
+def release(settings: list[str], folder: Path) -> Side:
+    """Return that of commit 9517b41."""
+
+    def part(name: str) -> Any:
+        return importlib.import_module(f"ebleak.{name}")
+
+    config = part("config.load").load_config(CONFIG, settings)
+    resources = part("study.resources").Resources.of_job(config, COMM)
+    clock, skies = part("study.progress").Clock(speaks=False), part("study.skies")
+    store = part("study.store").Store(folder, COMM, clock, part("parallel.failure").StopRequest(COMM))
+    study = part("study.experiment").Experiment(config, store, resources)
+    _ = study.theory  # All ranks must make it, and only one will draw a sky.
+    resolvent = part("study.resolvent").StudyResolvent(study, "resolvent")
+    return Side(
+        lambda name: skies.observe_each(study, lambda n: skies.draw_map(study, name, n), range(1)),
+        study.operator.apply,
+        resolvent.apply,
+        lambda: resolvent.iterations,
+        study.hits,
+        study.transforms,
+        clock,
+    )
+
+
+def main(which: str, nside: int, count: int, folder: Path) -> None:
+    """Store the results of one side."""
+    side = {"today": today, "release": release}[which](scaled_settings(nside, "iterative"), folder)
+    leaked = side.purify(side.sky("e"))
+    result = {"first_done": time.time(), "first_iterations": side.iterations()}
+
+    import resource
+
+    import numpy as np
+
+    depth = side.hits.repeat(2) ** -0.5
+    own = range(COMM.rank, count, COMM.size)
+    white = [np.random.default_rng(number).standard_normal(depth.size) for number in own]
+    noise = side.observe(depth * np.reshape(white, (len(own), depth.size)))
+    begun = time.monotonic()
+    block = side.purify(noise)
+    result |= {"block_seconds": time.monotonic() - begun, "block_iterations": side.iterations()}
+    memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
+    blocks = COMM.gather(block)
+    leakage = COMM.allreduce(sum(side.low_bb(values) for values in leaked))
+    if blocks:
+        found = {"block": np.concatenate(blocks), "leakage": leakage, "memory_gb": memory}
+        np.savez(folder / "side.npz", **result, **found)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), Path(sys.argv[4]))

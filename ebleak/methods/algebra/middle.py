@@ -1,0 +1,49 @@
+"""The middle level of the resolvent's preconditioner, which damps E modes of middling multipoles.
+
+There the filters take little, so K = Z R C_E R^T Z is near Z C_E Z, and a rough inverse of that is
+M = I - w Y D Y^T w. Y holds the orthonormal E modes, D_l lies between 0 and 1, and w is near 1
+wherever Z leaves these modes bright. Y is orthonormal only up to the multipole that the pixels
+resolve, so D ends there at the latest, and M is positive definite.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ebleak.geometry.patch import Array, Patch
+from ebleak.solvers.krylov import Linear
+
+# The values that took the fewest iterations. D rises from ONSET times the coarse level's multipole,
+# below which the filters take too much, and ends at REACH times it. STEEPNESS is that of w.
+ONSET, REACH, STEEPNESS = 0.6, 7.0, 4.0
+
+
+def top_multipole(patch: Patch, coarse: int) -> int:
+    """Return the multipole at which the damping ends, if the coarse level ends at this one."""
+    return max(coarse, min(int(REACH * coarse), patch.grid.resolved))
+
+
+def middle_level(
+    patch: Patch, window: Array, power: Array, coarse: int, covariance: Callable[[Array], Linear]
+) -> Linear:
+    """Return M, in single precision. Collective.
+
+    Parameters
+    ----------
+    power
+        The eigenvalue of K + s I that each multipole would have where Z is largest.
+    coarse
+        The multipole at which the coarse level ends.
+    covariance
+        Takes a spectrum of E modes to the product with their covariance.
+    """
+    top = top_multipole(patch, coarse)
+    if top == coarse:
+        return np.asarray
+    ell = np.arange(top + 1)
+    excess = power[np.maximum(ell, coarse)] / power[top] - 1
+    excess *= np.clip((ell / coarse - ONSET) / (1 - ONSET), 0, 1) ** 2
+    damp = covariance(patch.pixel_area * excess / (1 + excess))
+    bright = STEEPNESS * excess.max() * (window / window.max()) ** 2
+    w = np.sqrt(patch.relative_areas * bright / (1 + bright)).repeat(2).astype(np.float32)
+    return lambda maps: maps - w * damp(w * maps).astype(np.float32, copy=False)
