@@ -19,7 +19,7 @@ from ebleak.geometry.stokes import as_qu, as_weights
 from ebleak.geometry.table import grid_of
 from ebleak.limits import require_memory
 from ebleak.methods.base import Method
-from ebleak.methods.powers import Calibrated, less_templates, pair_powers, share_kept
+from ebleak.methods.powers import Calibrated, less_templates, share_kept
 from ebleak.methods.table import METHODS, find_method
 from ebleak.sky.theory import map_response
 from ebleak.spectra.bins import (
@@ -158,7 +158,7 @@ class SpectrumEstimator:
     def _pairs(self, name: str, maps: Iterable[Array], extra: Sequence[Array] = ()) -> Array:
         """Return the `pair_powers` of each simulated map with any extra ones."""
         estimator = self._responses[name].estimator
-        pairs = [pair_powers(estimator, [values[None], *extra])[0] for values in maps]
+        pairs = [estimator.pair_powers([values[None], *extra])[0] for values in maps]
         if not pairs:
             raise EbleakError("there is no simulation for the transfer function or the leakage.")
         return np.array(pairs)
@@ -343,7 +343,7 @@ class SpectrumEstimator:
         spectra, leakage = {}, {}
         for name, response in self._responses.items():
             calibrated = Calibrated(self._method, response, self._kept)
-            pairs = pair_powers(response.estimator, blocks)[0]
+            pairs = response.estimator.pair_powers(blocks)[0]
             powers, leaked = calibrated.band_powers(pairs, shares), None
             if response.e_only is not None:
                 leaked = calibrated.measured_leakage(pairs, shares) + calibrated.fixed_leakage

@@ -4,19 +4,18 @@ Coefficients are in healpy's order, up to one lmax. Analysis is the plain quadra
 which equals healpy's, pixell's and NaMaster's with no iterations.
 """
 
-from collections.abc import Iterator
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property
 
 import ducc0
 import numpy as np
 
 from ebleak.geometry.grid import Rings
-from ebleak.geometry.patch import Array, Patch, as_complex, precision, quarter_turn
-from ebleak.geometry.rings import RingSums, ring_functions
+from ebleak.geometry.patch import Array, Patch, as_complex, quarter_turn
+from ebleak.geometry.tabulated import Tabulated, suits
 
 _MODES = {1: "GRAD_ONLY", 2: "STANDARD"}
-# A block of maps goes through tables of the harmonics, by matrix products, if they are this small.
-TABLE_BYTES, FEWEST_MAPS, MAPS_PER_PRODUCT = 2**27, 4, 32
+# A block of maps should have no more coefficients than this.
+MODES_AT_ONCE = 2**22
 
 
 @cache
@@ -25,28 +24,12 @@ def multipoles(lmax: int) -> Array:
     return np.concatenate([np.arange(m, lmax + 1) for m in range(lmax + 1)])
 
 
-@lru_cache(maxsize=4)
-def _tables(theta: bytes, lmax: int, spin: int, kind: type) -> list[Array]:
-    """Return the `ring_functions` of each m."""
-    return [ring_functions(np.frombuffer(theta), m, lmax, spin).astype(kind) for m in range(lmax + 1)]
-
-
-def _spans(tables: list[Array]) -> Iterator[slice]:
-    """Yield where the coefficients of each m lie."""
-    start = 0
-    for table in tables:
-        yield slice(start, start := start + len(table))
-
-
-def _turns(count: int) -> Iterator[slice]:
-    return (slice(start, start + MAPS_PER_PRODUCT) for start in range(0, count, MAPS_PER_PRODUCT))
-
-
 class Transforms:
     """Transforms between the maps of one patch and coefficients up to its lmax, or this one.
 
     Without `quadrature` every pixel has the patch's mean area, which makes analysis the transpose
-    of synthesis times that area.
+    of synthesis times that area. Any axes before those of one map or one set of coefficients are
+    kept, and such a block is faster than its maps one by one.
     """
 
     def __init__(self, patch: Patch, lmax: int | None = None, *, quadrature: bool = True) -> None:
@@ -64,85 +47,63 @@ class Transforms:
         """Return a field times the weight that analysis gives each pixel, over the mean area."""
         return field * self._weights if np.ndim(self._weights) else field
 
+    @property
+    def maps_at_once(self) -> int:
+        """How many maps make a block whose coefficients take little memory."""
+        return int(np.clip(MODES_AT_ONCE // multipoles(self._geometry["lmax"]).size, 1, 32))
+
+    @cached_property
+    def _tabulated(self) -> Tabulated:
+        return Tabulated(self.patch, self._geometry["lmax"])
+
+    def _suits_tables(self, block: Array) -> bool:
+        return suits(block, self._geometry["theta"].size, self._geometry["lmax"])
+
     def spin_field(self, alms: Array, spin: int) -> Array:
-        """Return the complex field, per pixel, of rows of gradient modes and perhaps curl modes."""
-        mode = _MODES[len(alms)]
-        rings = ducc0.sht.synthesis(alm=alms, spin=spin, mode=mode, **self._geometry)
-        return rings[0, self._index] + 1j * rings[1, self._index]
+        """Return the complex field, per pixel, of rows of gradient modes and perhaps curl modes.
+
+        It has their precision.
+        """
+        block = alms.reshape(-1, *alms.shape[-2:])
+        if self._suits_tables(block):
+            fields = self._tabulated.synthesis(block, spin)
+        else:
+            fields = np.empty((len(block), self._index.size), alms.dtype)
+            mode = _MODES[block.shape[1]] if spin else "STANDARD"
+            for field, own in zip(fields, block.astype(complex, copy=False), strict=True):
+                rings = ducc0.sht.synthesis(alm=own, spin=spin, mode=mode, **self._geometry)
+                field.real, field.imag = rings[0, self._index], rings[1, self._index] if spin else 0
+        return fields.reshape(*alms.shape[:-2], self._index.size)
 
     def spin_modes(self, field: Array, spin: int, rows: int) -> Array:
         """Return the gradient coefficients of a complex field, and in a second row the curl's."""
-        rings, field = np.zeros((2, self._length)), self.weighted(field)
-        rings[0, self._index], rings[1, self._index] = field.real, field.imag
-        alms = ducc0.sht.adjoint_synthesis(
-            map=rings, spin=spin, mode=_MODES[rows], **self._geometry
-        )
-        alms *= self._area
-        return alms
-
-    @cached_property
-    def _rings(self) -> RingSums:
-        return RingSums(self.patch, self._geometry["lmax"])
-
-    def _tabulated(self, block: Array, spin: int) -> list[Array]:
-        """Return the tables for a block of maps or of coefficients, or none if ducc0 is better."""
-        theta, lmax, kind = self._geometry["theta"], self._geometry["lmax"], precision(block)
-        if len(block) < FEWEST_MAPS or theta.size * lmax**2 * kind().itemsize > TABLE_BYTES:
-            return []
-        return _tables(theta.tobytes(), lmax, spin, kind)
-
-    def fields(self, alms: Array, spin: int) -> Array:
-        """Return the `spin_field` of each of a block of coefficients, in their precision."""
-        result = np.empty((len(alms), self.patch.pixels.size), alms.dtype)
-        if not (tables := self._tabulated(alms, spin)):
-            for field, own in zip(result, alms.astype(complex, copy=False), strict=True):
-                field[:] = self.spin_field(own, spin) if spin else self.scalar_field(own[0])
-            return result
-        for part in _turns(len(alms)):
-            sums = np.empty(self._rings.shape(len(alms[part])), alms.dtype)
-            for table, waves, span in zip(tables, sums, _spans(tables), strict=True):
-                modes = np.ascontiguousarray(alms[part, :, span].transpose(1, 2, 0))
-                if len(modes) == 2:
-                    curl = 1j * modes[1]
-                    modes[1], modes[0] = modes[0] - curl, modes[0] + curl
-                np.matmul(table.transpose(1, 2, 0), modes.view(table.dtype), waves.view(table.dtype))
-            result[part] = self._rings.fields(sums)
-        return result
-
-    def modes(self, fields: Array, spin: int, rows: int) -> Array:
-        """Return the `spin_modes` of each of a block of fields. Spin 0 takes their real part."""
-        result = np.empty((len(fields), rows, multipoles(self._geometry["lmax"]).size), complex)
-        if not (tables := self._tabulated(fields, spin)):
-            for own, field in zip(result, fields, strict=True):
-                own[:] = self.spin_modes(field, spin, rows) if spin else self.scalar_modes(field.real)
-            return result
-        for part in _turns(len(fields)):
-            sums = np.empty(self._rings.shape(len(fields[part])), complex)
-            self._rings.fill(sums, self.weighted(fields[part]) * (self._area / 2))
-            for table, waves, span in zip(tables, sums, _spans(tables), strict=True):
-                plus, minus = (table.swapaxes(0, 1) @ waves.view(float)).view(complex)
-                result[part, 0, span] = (plus + minus).T
-                if rows == 2:
-                    result[part, 1, span] = 1j * (minus - plus).T
-        return result
+        block = self._area * self.weighted(field).reshape(-1, self._index.size).astype(complex)
+        shape = (rows, multipoles(self._geometry["lmax"]).size)
+        if self._suits_tables(block):
+            alms = self._tabulated.adjoint(block, spin, rows)
+        else:
+            alms, rings = np.empty((len(block), *shape), complex), np.zeros((2, self._length))
+            used, mode = (rings, _MODES[rows]) if spin else (rings[:1], "STANDARD")
+            for own, values in zip(alms, block, strict=True):
+                rings[0, self._index], rings[1, self._index] = values.real, values.imag
+                ducc0.sht.adjoint_synthesis(map=used, alm=own, spin=spin, mode=mode, **self._geometry)
+        return alms.reshape(*field.shape[:-1], *shape)
 
     def gradient_field(self, alm: Array, spin: int) -> Array:
-        """Return the complex field, per pixel, of a spin above 0 with only these gradient modes."""
-        return self.spin_field(alm[None], spin)
+        """Return the complex field, per pixel, with only these gradient modes."""
+        return self.spin_field(alm[..., None, :], spin)
 
     def gradient_modes(self, field: Array, spin: int) -> Array:
-        """Return the gradient coefficients of a complex field of a spin above 0."""
-        return self.spin_modes(field, spin, 1)[0]
+        """Return the gradient coefficients of a complex field."""
+        return self.spin_modes(field, spin, 1)[..., 0, :]
 
     def scalar_field(self, alm: Array) -> Array:
         """Return the real scalar field, per pixel, with these coefficients."""
-        return ducc0.sht.synthesis(alm=alm[None], spin=0, **self._geometry)[0, self._index]
+        return np.ascontiguousarray(self.gradient_field(alm, 0).real)
 
     def scalar_modes(self, field: Array) -> Array:
         """Return the coefficients of a real scalar field that is zero outside the patch."""
-        rings = np.zeros((1, self._length))
-        rings[0, self._index] = self.weighted(field)
-        return self._area * ducc0.sht.adjoint_synthesis(map=rings, spin=0, **self._geometry)[0]
+        return self.gradient_modes(field, 0)
 
     def e_map(self, alm: Array) -> Array:
         """Return the map with these E coefficients and no B."""
@@ -153,9 +114,9 @@ class Transforms:
         return quarter_turn(self.e_map(alm))
 
     def e_modes(self, values: Array) -> Array:
-        """Return the E coefficients of one map."""
+        """Return the E coefficients of a map."""
         return self.gradient_modes(as_complex(values), 2)
 
     def b_modes(self, values: Array) -> Array:
-        """Return the B coefficients of one map."""
+        """Return the B coefficients of a map."""
         return self.gradient_modes(-1j * as_complex(values), 2)

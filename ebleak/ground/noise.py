@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import astropy.units as u
 import numpy as np
@@ -13,17 +13,20 @@ from ebleak.ground.calibration import DetectorNoise
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.scan import Season, Unit, simulate_scan
 from ebleak.ground.scanning import add_binned
+from ebleak.ground.noise_streams import NoiseStreams
 from ebleak.ground.toolkit import defaults, toast
-from ebleak.parallel.blocks import Comm, share, sum_to_owners
+from ebleak.parallel.blocks import Comm, chunks, share, sum_to_owners
 from ebleak.sky.realisations import stream_key
 
-# Takes a focal-plane pixel, a map's number in the batch and the samples, to its two timestreams.
-Timestreams = Callable[[int, int, int], Array]
+# Takes a focal-plane pixel, some maps of the batch and the samples, to two timestreams for each map.
+Timestreams = Callable[[int, slice, int], Array]
+# The samples of each stream that are drawn and filtered together.
+SAMPLES_PER_STEP = 2**18
 
 
 @dataclass
 class NoiseSimulator:
-    """Each rank simulates its own detector-scans, `units`, for every realisation, one at a time.
+    """Each rank simulates its own detector-scans, `units`, for every realisation.
 
     `hits` are those of the whole season in the `patch`. The methods that return maps are
     collective, and give this rank's `share` of the realisations. `component` and the seed key the
@@ -58,15 +61,15 @@ class NoiseSimulator:
         units = [(number, pixel) for pixel in members]
         for pixel, scan in zip(members, self.season.detector_scans(units), strict=True):
             places = self._places(scan)
-            for row, values in enumerate(sums):
-                filtered = scan.basis.filter(timestreams(pixel, row, places.size))
-                add_binned(places, scan.weights, filtered, values[None])
+            for part in chunks(len(sums), max(1, SAMPLES_PER_STEP // places.size)):
+                filtered = scan.basis.filter(timestreams(pixel, part, places.size))
+                add_binned(places, scan.weights, filtered, sums[part])
                 if scan.group is not None:
-                    common[row] = common.get(row, 0.0) + filtered / len(members)
+                    common[part.start] = common.get(part.start, 0.0) + filtered / len(members)
         if common:
             for scan in self.season.detector_scans(units):
-                for row, mean in common.items():
-                    add_binned(self._places(scan), scan.weights, -mean, sums[row][None])
+                for first, mean in common.items():
+                    add_binned(self._places(scan), scan.weights, -mean, sums[first:])
 
     def to_maps(self, sums: Array) -> Array:
         """Return this rank's `share` of the maps, given its own sums for all of them."""
@@ -76,32 +79,16 @@ class NoiseSimulator:
 
     def detector_maps(self, noise: DetectorNoise, component: str, realisations: range) -> Array:
         """Return filtered maps of noise that is uncorrelated between streams."""
-        from toast.ops.sim_tod_noise import sim_noise_timestream
-
         rate = self.season.instrument.sample_rate_hz
         frequencies = np.geomspace(1e-7, rate / 2, 200)
         psd = noise.psd(frequencies)
-        high, low = divmod(stream_key(self.seed, component) % 2**32, 2**16)
+        stream = stream_key(self.seed, component) % 2**32
+        streams = lru_cache(1)(partial(NoiseStreams, frequencies, psd / psd[-1], rate))
 
-        def draw(scan: int, pixel: int, row: int, samples: int) -> Array:
-            timestreams = np.empty((2, samples))
-            for stream in range(2):
-                # No oversampling: it only matters at frequencies that the filters remove.
-                drawn = sim_noise_timestream(
-                    realization=realisations[row],
-                    telescope=high,
-                    component=low,
-                    sindx=scan,
-                    detindx=2 * pixel + stream,
-                    rate=rate,
-                    samples=samples,
-                    oversample=1,
-                    freq=frequencies,
-                    psd=psd / psd[-1],
-                )
-                timestreams[stream] = drawn.array()
-                drawn.clear()
-            return timestreams
+        def draw(scan: int, pixel: int, rows: slice, samples: int) -> Array:
+            detectors = range(2 * pixel, 2 * pixel + 2)
+            drawn = streams(samples).draw(realisations[rows], stream, scan, detectors)
+            return drawn.reshape(-1, samples)
 
         sums = np.zeros((len(realisations), self.patch.size))
         for number in self._members:
@@ -121,7 +108,7 @@ class NoiseSimulator:
             **dict.fromkeys(("xstep", "ystep", "zstep"), cell),
         )
 
-        def leaked(observation: toast.Observation, pixel: int, row: int, samples: int) -> Array:
+        def leaked(observation: toast.Observation, pixel: int, rows: slice, samples: int) -> Array:
             name = observation.local_detectors[2 * pixel]
             return np.outer([1e6, 0], observation.detdata[defaults.det_data][name])
 

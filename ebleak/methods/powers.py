@@ -19,16 +19,10 @@ def less_templates(
     return [block - share * subtracted for block, share in zip(blocks, shares, strict=True)] + extra
 
 
-def pair_powers(estimator: Estimator, blocks: Sequence[Array]) -> Array:
-    """Return the pseudo powers of every pair of blocks, shape (maps, blocks, blocks, powers)."""
-    powers = [estimator.pseudo_powers(maps) for maps in zip(*blocks, strict=True)]
-    return np.reshape(powers, (len(blocks[0]), len(blocks), len(blocks), len(estimator.coupling)))
-
-
 def share_kept(method: Method, estimator: Estimator, pairs: Array) -> Array:
     """Return the share of each bin's power that `combine` keeps: a fit takes one of its modes.
 
-    `pairs` is from `pair_powers`, for B-only skies and the method's extra maps.
+    `pairs` is from `Estimator.pair_powers`, for B-only skies and the method's extra maps.
     """
     powers = pairs @ estimator.unmix.T
     kept = method.combine(powers, np.zeros(1))[:, 0, 0]
@@ -39,8 +33,8 @@ def share_kept(method: Method, estimator: Estimator, pairs: Array) -> Array:
 class Calibrated:
     """A method with its response, and with its `share_kept`.
 
-    Both functions take the result of `pair_powers`, and each map's share of the template. They
-    return one value for each pair of maps and bin, with the transfer function undone.
+    Both functions take the result of `Estimator.pair_powers`, and each map's share of the template.
+    They return one value for each pair of maps and bin, with the transfer function undone.
     """
 
     method: Method

@@ -5,8 +5,6 @@ import numpy as np
 from ebleak.geometry.patch import Array, Patch, as_complex, precision
 from ebleak.geometry.transforms import Transforms, multipoles
 
-AMPLITUDES_AT_ONCE = 2**23
-
 
 class CovarianceRoot:
     """G for a sky with the spectrum EE, or EE and BB, whose length sets the band limit.
@@ -34,17 +32,17 @@ class CovarianceRoot:
         kind = precision(amplitudes)
         alms = np.ascontiguousarray(amplitudes, kind).view(np.result_type(kind, np.complex64))
         alms = alms.reshape(len(alms), *self._power.shape) * self._forward.astype(kind)
-        return self._transforms.fields(alms, 2).view(kind)
+        return self._transforms.spin_field(alms, 2).view(kind)
 
     def apply_transpose(self, maps: Array) -> Array:
         """Return G^T m for each map m."""
-        amplitudes = self._transforms.modes(as_complex(maps), 2, len(self._power))
+        amplitudes = self._transforms.spin_modes(as_complex(maps), 2, len(self._power))
         amplitudes *= self._backward
         return amplitudes.view(float).reshape(len(maps), self.size)
 
     def covariance(self, maps: Array) -> Array:
         """Return C m for each map m, holding the amplitudes of only a few at a time."""
-        result, step = np.empty(maps.shape), max(1, AMPLITUDES_AT_ONCE // self.size)
+        result, step = np.empty(maps.shape), self._transforms.maps_at_once
         for first in range(0, len(maps), step):
             part = slice(first, first + step)
             result[part] = self.apply(self.apply_transpose(maps[part]))

@@ -23,12 +23,18 @@ Kind = Literal["ks", "plain", "purified", "ee"]
 
 @numba.njit(cache=True, fastmath=True)
 def _sum_over_m(first: Array, second: Array, power: Array) -> None:
-    index = 0
+    start = 0
     for m in range(power.size):
-        for ell in range(m, power.size):
-            x, y = first[index], second[index]
-            power[ell] += (2.0 if m else 1.0) * (x.real * y.real + x.imag * y.imag)
-            index += 1
+        x, y, own, partners = first[start:], second[start:], power[m:], 2.0 if m else 1.0
+        for i in range(own.size):
+            own[i] += partners * (x[i].real * y[i].real + x[i].imag * y[i].imag)
+        start += own.size
+
+
+@numba.njit(cache=True, fastmath=True)
+def _add_weighted(alm: Array, weights: tuple[Array, Array], terms: tuple[Array, Array]) -> None:
+    for i in range(alm.size):
+        alm[i] += weights[0][i] * terms[0][i] + weights[1][i] * terms[1][i]
 
 
 def cross_spectra(alms: Array, lmax: int) -> Array:
@@ -88,8 +94,8 @@ class Estimator:
         return pair
 
     def harmonics(self, values: Array) -> Array:
-        """Return the rows of coefficients of one map whose power is measured."""
-        return self.transforms.b_modes(values)[None]
+        """Return the rows of coefficients whose power is measured, of a map or of a block."""
+        return self.transforms.b_modes(values)[..., None, :]
 
     def transposed(self, row: int, alm: Array) -> Array:
         """Return the transpose of one row of `harmonics`, over the pixel area, times `alm`."""
@@ -100,14 +106,22 @@ class Estimator:
 
     def pseudo_powers(self, maps: Sequence[Array] | Array) -> Array:
         """Return the pseudo powers of every pair of maps, shape (maps, maps, pseudo powers)."""
-        rows = np.stack([self.harmonics(values) for values in maps], axis=1)
-        binned = [cross_spectra(alms, self.patch.lmax) @ self.average.T for alms in rows]
-        return np.concatenate(binned, axis=-1)
+        return self.pair_powers([values[None] for values in maps])[0]
+
+    def pair_powers(self, blocks: Sequence[Array]) -> Array:
+        """Return the pseudo powers of every pair of blocks, shape (maps, blocks, blocks, powers)."""
+        result = np.empty((len(blocks[0]), len(blocks), len(blocks), len(self.coupling)))
+        step = max(1, self.transforms.maps_at_once // len(blocks))
+        for first in range(0, len(result), step):
+            maps = np.stack([block[first : first + step] for block in blocks], axis=1)
+            for powers, alms in zip(result[first:], self.harmonics(maps), strict=False):
+                spectra = [cross_spectra(row, self.patch.lmax) for row in alms.swapaxes(0, 1)]
+                powers[:] = np.concatenate([own @ self.average.T for own in spectra], axis=-1)
+        return result
 
     def pseudo_autos(self, maps: Array) -> Array:
         """Return the pseudo powers of each map of a block, shape (maps, pseudo powers)."""
-        powers = [self.pseudo_powers([values])[0, 0] for values in maps]
-        return np.reshape(powers, (len(maps), len(self.coupling)))
+        return self.pair_powers([maps])[:, 0, 0]
 
     def auto_powers(self, maps: Array) -> Array:
         """Return the band powers of each map of a block, shape (maps, bins)."""
@@ -174,10 +188,12 @@ class Decoupled(Estimator):
         alms = transforms.spin_modes(as_complex(self._weights * values), 2, 2)
         if self.kind == "ks":
             turned = -1j * as_complex(values)
-            spin_1, spin_0 = _ks_factors(self.patch.lmax)
-            alms[1] += spin_1 * transforms.gradient_modes(self._slope * turned, 1)
-            alms[1] += spin_0 * transforms.scalar_modes((self._curvature * turned).real)
-        return alms[::-1] if self.kind == "ee" else alms
+            first = transforms.gradient_modes(self._slope * turned, 1)
+            second = transforms.scalar_modes((self._curvature * turned).real)
+            factors = _ks_factors(self.patch.lmax)
+            for index in np.ndindex(first.shape[:-1]):
+                _add_weighted(alms[index][1], factors, (first[index], second[index]))
+        return alms[..., ::-1, :] if self.kind == "ee" else alms
 
     def transposed(self, row: int, alm: Array) -> Array:
         transforms = self.transforms

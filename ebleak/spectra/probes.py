@@ -13,8 +13,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ebleak.geometry.patch import Array
+from ebleak.geometry.patch import Array, as_complex
 from ebleak.geometry.transforms import Transforms
+from ebleak.parallel.blocks import chunks
 from ebleak.sky.realisations import gaussian_alm, stream
 from ebleak.spectra.estimator import Estimator, cross_spectra
 
@@ -56,10 +57,12 @@ def probe_responses(
         if own >= bins + MARGIN and estimator.rows[row] == estimator.rows[-1]:
             continue
         probes = np.empty((len(numbers), estimator.patch.size))
-        for probe, number in zip(probes, numbers, strict=True):
-            rng = stream(seed, f"probe {index}", number)
-            probe[:] = estimator.transposed(row, gaussian_alm(estimator.average[own] / modes, rng))
-        for response, values in zip(result, backwards(probes), strict=True):
-            alms = sky.spin_modes(values.view(complex), 2, 2)
-            response[:, index] = scale * modes * np.einsum("iil->il", cross_spectra(alms, lmax))
+        for part in chunks(len(numbers), sky.maps_at_once):
+            streams = [stream(seed, f"probe {index}", number) for number in numbers[part]]
+            alms = [gaussian_alm(estimator.average[own] / modes, rng) for rng in streams]
+            probes[part] = estimator.transposed(row, np.array(alms))
+        seen = as_complex(backwards(probes))
+        for part in chunks(len(numbers), sky.maps_at_once):
+            for response, pair in zip(result[part], sky.spin_modes(seen[part], 2, 2), strict=True):
+                response[:, index] = scale * modes * np.einsum("iil->il", cross_spectra(pair, lmax))
     return result

@@ -12,7 +12,7 @@ import numpy as np
 from ebleak.formats.products import Product
 from ebleak.geometry.patch import Array
 from ebleak.methods.base import Method
-from ebleak.methods.powers import less_templates, pair_powers
+from ebleak.methods.powers import less_templates
 from ebleak.runs.keys import Key, make_key
 from ebleak.runs.store import Rows, Store
 from ebleak.spectra.probes import probe_responses
@@ -85,7 +85,7 @@ class PowerStages:
                 shares = np.eye(len(blocks))[0]
                 blocks = less_templates(method, blocks, shares, _read(components.templates, own))
             treated = method.apply(np.concatenate(blocks))
-            return pair_powers(method.estimator(self.edges), np.split(treated, len(blocks)))
+            return method.estimator(self.edges).pair_powers(np.split(treated, len(blocks)))
 
         maps = [(rows.key, names) for rows, names in (*components.parts, *components.templates)]
         use = type(method).__name__ if components.templates else None
