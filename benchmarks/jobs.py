@@ -58,12 +58,18 @@ def _numbers(tree: Any, key: str = "") -> dict[str, Any]:
     return {k: v for name, part in tree.items() for k, v in _numbers(part, f"{key}.{name}").items()}
 
 
+def differences(
+    summary: dict[str, Any], expected: dict[str, Any], keys: Sequence[str]
+) -> dict[str, float]:
+    """Return the largest relative difference of each entry under these keys of two summaries."""
+    ours, theirs = (_numbers({key: run[key] for key in keys}) for run in (summary, expected))
+    return {key: float(np.abs(np.divide(ours[key], theirs[key]) - 1).max()) for key in theirs}
+
+
 def largest_difference(summary: dict[str, Any], expected: dict[str, Any]) -> float:
     """Return how far two runs differ in their spectra and sigma(r), and exit if over 1e-6."""
-    keys = ("transfer", "leakage_bb", "noise_bb", "sigma_r")
-    ours, theirs = (_numbers({key: run[key] for key in keys}) for run in (summary, expected))
-    differences = {key: np.abs(np.divide(ours[key], theirs[key]) - 1).max() for key in theirs}
-    for key, difference in differences.items():
+    found = differences(summary, expected, ("transfer", "leakage_bb", "noise_bb", "sigma_r"))
+    for key, difference in found.items():
         if not difference < 1e-6:
             sys.exit(f"the runs differ by {difference:.1e} in {key}")
-    return float(max(differences.values()))
+    return max(found.values())

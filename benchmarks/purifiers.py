@@ -23,7 +23,7 @@ CONFIG = Path(ebleak.__file__).parents[1] / "configs/nside512.toml"
 
 @dataclass
 class Side:
-    """What the benchmarks need of a study. `sky` gives one rank an observed "e" or "lensing" map."""
+    """A study, as the benchmarks need it. `sky` gives one rank an observed "e" or "lensing"."""
 
     sky: Callable[[str], Any]
     observe: Callable[[Any], Any]
@@ -69,7 +69,10 @@ def today(settings: list[str], folder: Path) -> Side:
     from ebleak.study.skies import Observer, SkySource
     from ebleak.study.survey import SimulatedSurvey, stored_theory
 
-    store, seed = Store(folder, COMM, Clock(speaks=False), StopRequest(COMM)), config.simulations.seed
+    store, seed = (
+        Store(folder, COMM, Clock(speaks=False), StopRequest(COMM)),
+        config.simulations.seed,
+    )
     observatory = Observatory(config, store, resources)
     theory, key = stored_theory(store, config.sky)
     taper, patch = config.spectra.apodisation_deg, observatory.patch
@@ -97,16 +100,18 @@ def release(settings: list[str], folder: Path) -> Side:
     config = part("config.load").load_config(CONFIG, settings)
     resources = part("study.resources").Resources.of_job(config, COMM)
     clock, skies = part("study.progress").Clock(speaks=False), part("study.skies")
-    store = part("study.store").Store(folder, COMM, clock, part("parallel.failure").StopRequest(COMM))
+    store = part("study.store").Store(
+        folder, COMM, clock, part("parallel.failure").StopRequest(COMM)
+    )
     study = part("study.experiment").Experiment(config, store, resources)
     _ = study.theory  # All ranks must make it, and only one will draw a sky.
     resolvent = part("study.resolvent").StudyResolvent(study, "resolvent")
     return Side(
         lambda name: skies.observe_each(study, lambda n: skies.draw_map(study, name, n), range(1)),
-        study.operator.apply,
+        study.observe,
         resolvent.apply,
         lambda: resolvent.iterations,
-        study.hits,
+        study.coverage["hits"],
         study.transforms,
         clock,
     )

@@ -30,7 +30,7 @@ def check_scan_memory(samples: float, poly_order: int | None, ground_order: int 
 def check_file_memory(entries: float, grid: Grid) -> None:
     """Refuse a matrix that one rank cannot write as one file."""
     what = f"the observation matrix with {grid}, as one file,"
-    require_memory(BYTES_PER_ENTRY * entries, what, "Lower Nside, give --parts")
+    require_memory(BYTES_PER_ENTRY * entries, what, "Lower Nside, give --factors or --parts")
 
 
 def of_intensity(scan: DetectorScan) -> DetectorScan:

@@ -1,4 +1,4 @@
-"""A user's observation matrix, from one file or from a folder of parts."""
+"""A user's observation matrix, from a file of its entries or its factors, or a folder of parts."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ebleak.errors import EbleakError
+from ebleak.formats.factors import is_in_factors
 from ebleak.formats.obsmat import ObservationMatrix, flip_u, read_matrix_file, warn_of_temperature
 from ebleak.formats.outputs import file_digest
 from ebleak.formats.parts import INDEX, read_finished_index
@@ -19,16 +20,17 @@ if TYPE_CHECKING:
     from ebleak.parallel.blocks import Comm
 
 
-def is_in_parts(path: Path, *options: object) -> bool:
-    """Say whether a matrix is a folder of parts, which records its own order and convention."""
-    if not path.is_dir():
-        return False
+def form_of(path: Path, *options: object) -> str:
+    """Return "parts", "factors" or "file". The first two record their own order and convention."""
+    if not path.is_dir() and not is_in_factors(path):
+        return "file"
+    form = "parts" if path.is_dir() else "factors"
     if any(options):
         raise EbleakError(
-            f"the matrix {path} is in parts, and knows its order and convention, and its "
+            f"the matrix {path} is in {form}, and knows its order and convention, and its "
             "covariance. Leave them out."
         )
-    return True
+    return form
 
 
 def read_parts(folder: Path, comm: "Comm") -> tuple["MatrixRows", str]:
@@ -67,15 +69,20 @@ def read_obsmat(
     covariance: str | Path | None = None,
     like: Array | Grid | None = None,
 ) -> ObservationMatrix:
-    """Read an `.npz` from TOAST or `ebleak obsmat`, FilterBin's slices, or a folder of parts.
+    """Read an `.npz` from TOAST or `ebleak obsmat`, FilterBin's slices, factors, or parts.
 
-    Slices are given by their root name. A folder starts MPI, and is read whole by this rank. TOAST
-    records neither `order` nor `convention`; its defaults, "NESTED" and "COSMO", are ours. A
-    noise-weighted matrix needs the `covariance` map that FilterBin wrote beside it. Nor does TOAST
-    record a CAR grid, so such a matrix needs a map on its own pixels as `like`.
+    Slices are given by their root name. Factors and parts start MPI, and this rank reads them
+    whole. TOAST records neither `order` nor `convention`; its defaults, "NESTED" and "COSMO", are
+    ours. A noise-weighted matrix needs the `covariance` map that FilterBin wrote beside it. Nor
+    does TOAST record a CAR grid, so such a matrix needs a map on its own pixels as `like`.
     """
     path = Path(path)
-    if not is_in_parts(path, order, convention, covariance):
+    form = form_of(path, order, convention, covariance)
+    if form == "factors":
+        from ebleak.analysis.factored import FactoredMatrix
+
+        return FactoredMatrix.read(path)
+    if form == "file":
         covariance = Path(covariance) if covariance else None
         grid = None if like is None else grid_of(like)
         return read_matrix_file(path, order, convention, covariance, grid)

@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ebleak.analysis.matrices import is_in_parts, read_parts
+from ebleak.analysis.factored import dealt_operator, read_checked
+from ebleak.analysis.matrices import form_of, read_parts
 from ebleak.analysis.survey import UserSurvey
+from ebleak.formats.factors import Factors
 from ebleak.formats.obsmat import ObservationMatrix, read_matrix_file
 from ebleak.geometry.grid import Grid
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.assemble import AssembledOperator
+from ebleak.ground.operator import ThinOperator
 from ebleak.methods.base import Assumptions
 from ebleak.methods.table import find_method
 from ebleak.parallel.blocks import Comm, gather, redistribute, share
@@ -24,30 +27,32 @@ from ebleak.parallel.crew import Crew
 from ebleak.parallel.resources import Resources
 from ebleak.runs.store import Scratch
 
+Spread = AssembledOperator | ThinOperator
+
 
 @dataclass
 class _SpreadSurvey(UserSurvey):
-    """One rank's view of a survey whose R is a PETSc matrix."""
+    """One rank's view of a survey whose R is spread over the ranks."""
 
-    assembled: AssembledOperator = field(kw_only=True)
-
-    @property
-    def operator(self) -> AssembledOperator:
-        return self.assembled
+    spread: Spread = field(kw_only=True)
 
     @property
-    def bulk_operator(self) -> AssembledOperator:
-        return self.assembled
+    def operator(self) -> Spread:
+        return self.spread
+
+    @property
+    def bulk_operator(self) -> Spread:
+        return self.spread
 
     @cached_property
     def store(self) -> Scratch:
-        return Scratch(self.assembled.comm)
+        return Scratch(self.spread.comm)
 
     @cached_property
     def resources(self) -> Resources:
-        comm = self.assembled.comm
+        comm = self.spread.comm
         job = Resources.of_job(comm)
-        return Resources.of_job(comm, job.memory_gb - self.assembled.memory_gb / job.nodes)
+        return Resources.of_job(comm, job.memory_gb - self.spread.memory_gb / job.nodes)
 
 
 def _hold(crew: Crew, item: object) -> int:
@@ -64,6 +69,10 @@ def _load_parts(crew: Crew, folder: Path) -> "SharedMatrix":
     own, digest = read_parts(folder, crew.comm)
     place, nothing = _hold_rows(crew, own.rows, own.order), scipy.sparse.csr_array((0, 0))
     return SharedMatrix(own.patch, nothing, digest, crew=crew, place=place, written=own.solved)
+
+
+def _deal_factors(crew: Crew, factors: Factors | None = None) -> int:
+    return _hold(crew, dealt_operator(factors, crew.comm))
 
 
 def _from_root(values: Array | None, count: int, like: Array, comm: Comm) -> Array:
@@ -105,7 +114,7 @@ def _keep(crew: Crew, place: int, folder: Path, stage: str) -> None:
 def _hold_method(
     crew: Crew, matrix: int, view: tuple[Patch, Array, Array], name: str, *arguments: Any
 ) -> int:
-    survey = _SpreadSurvey(*view, assembled=crew.held[matrix])
+    survey = _SpreadSurvey(*view, spread=crew.held[matrix])
     return _hold(crew, find_method(name)(survey, *arguments))
 
 
@@ -148,7 +157,7 @@ class SharedMethod(_Led):
 
 @dataclass(frozen=True, eq=False)
 class SharedMatrix(_Led, ObservationMatrix):
-    """An observation matrix. Of one in parts, rank 0 has only the `digest`, and no `matrix`."""
+    """An observation matrix. Of parts or factors, rank 0 has a `digest` and no `matrix`."""
 
     crew: Crew = field(kw_only=True)
     place: int = field(kw_only=True)
@@ -176,8 +185,13 @@ def read_shared(
     like: Grid,
 ) -> SharedMatrix:
     """Spread a matrix over the ranks. They each read some of a folder; rank 0 reads a file."""
-    if is_in_parts(path, order, convention, covariance):
+    form = form_of(path, order, convention, covariance)
+    if form == "parts":
         return crew.run(_load_parts, path)
+    if form == "factors":
+        factors, written, digest = read_checked(path)
+        place, nothing = crew.run(_deal_factors, factors=factors), scipy.sparse.csr_array((0, 0))
+        return SharedMatrix(factors.patch, nothing, digest, crew=crew, place=place, written=written)
     whole = read_matrix_file(path, order, convention, covariance, like)
     place = crew.run(_deal_rows, whole.patch.size, whole=whole.matrix)
     written = whole.patch.cut_scalar(whole.footprint)

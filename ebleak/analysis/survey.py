@@ -106,8 +106,9 @@ class UserSurvey:
     def resources(self) -> "Resources":
         from ebleak.parallel.resources import Resources
 
-        matrix_gb = 2 * self._rows.data.nbytes / 1e9
-        return Resources(ranks=1, threads=1, nodes=1, memory_gb=node_memory_gb() - matrix_gb)
+        assert self.matrix is not None
+        free_gb = node_memory_gb() - self.matrix.memory_gb
+        return Resources(ranks=1, threads=1, nodes=1, memory_gb=free_gb)
 
     def key(self, stage: str, *inputs: object, label: str = "") -> Key:
         return make_key(stage, *inputs, label=label)

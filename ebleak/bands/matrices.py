@@ -4,7 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from ebleak.analysis.shared import SharedMatrix, read_shared
+from ebleak.analysis.shared import SharedMatrix, Spread, read_shared
 from ebleak.bands.manifest import Band
 from ebleak.geometry.grid import Grid
 from ebleak.ground.assemble import AssembledOperator
@@ -39,7 +39,7 @@ class Matrices:
             self._source = source
         return self._crew.comm.bcast(results)[0]
 
-    def operator(self, band: Band, like: Grid) -> AssembledOperator:
+    def operator(self, band: Band, like: Grid) -> Spread:
         """Return a band's R."""
         self.on_root(band, like, lambda matrix: None)
         return self._crew.held[0]
@@ -47,6 +47,7 @@ class Matrices:
     def release(self) -> None:
         """Free the matrix that is held."""
         for operator in self._crew.held:
-            operator.matrix.destroy()
+            if isinstance(operator, AssembledOperator):
+                operator.matrix.destroy()
         self._crew.held.clear()
         self._source, self._matrix = (), None

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 
 from ebleak.analysis.export import export_matrix, of_intensity
+from ebleak.analysis.factored import make_factors
 from ebleak.commands.options import refuse_unused
 from ebleak.commands.sources import (
     OF_OBSERVATIONS,
@@ -20,6 +21,7 @@ from ebleak.commands.sources import (
 )
 from ebleak.errors import EbleakError
 from ebleak.formats.atomic import make_folder
+from ebleak.formats.factors import write_factors
 from ebleak.formats.outputs import check_output, record
 from ebleak.formats.parts import own_files, read_finished_index
 from ebleak.geometry.table import check_same_pixels
@@ -73,8 +75,23 @@ def _claimed(
         yield
 
 
+def _factorise(arguments: argparse.Namespace, source: Source, comm: Comm, clock: Clock) -> None:
+    with clock.stage("factors") as progress:
+        factors = make_factors(source.work, source.layout, comm, progress)
+    settings = source.record(source.files)
+
+    def write() -> None:
+        assert factors is not None
+        write_factors(arguments.out, factors, record=settings, overwrite=arguments.overwrite)
+
+    on_root(write, comm)
+
+
 def _stream(arguments: argparse.Namespace, source: Source, comm: Comm, stop: StopRequest) -> None:
     work, layout, clock = source.work, source.layout, Clock(speaks=comm.rank == 0)
+    if arguments.factors:
+        _factorise(arguments, source, comm, clock)
+        return
     if arguments.parts:
         # Only a schedule is hashed. The settings say all of a config, and observations are many.
         settings = source.record(source.files[1:] if layout.paired else [])
@@ -105,7 +122,9 @@ def _intensities(piece: Callable[[], Iterable[DetectorScan]]) -> Iterable[Detect
 
 def _coadd(arguments: argparse.Namespace, comm: Comm, stop: StopRequest) -> None:
     folders = arguments.sources
-    refuse_unused(arguments, (*OF_OBSERVATIONS, "scans", "set"), "on matrices that are made")
+    refuse_unused(
+        arguments, (*OF_OBSERVATIONS, "scans", "set", "factors"), "on matrices that are made"
+    )
     if any(arguments.out.resolve() == folder.resolve() for folder in folders):
         raise EbleakError(f"{arguments.out} is also an input. Choose another name for the output.")
     indices = [from_root(partial(read_finished_index, folder), comm) for folder in folders]

@@ -1,4 +1,4 @@
-"""Make an observation matrix: a file that TOAST's ObsMat loads, or a folder of parts.
+"""Make an observation matrix: a file that TOAST's ObsMat loads, its factors, or a folder of parts.
 
 Give a study's config, observations that TOAST saved as HDF5, or folders of parts to add up. Start
 it under mpirun or srun to use several ranks.
@@ -19,8 +19,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SOURCE",
         help="one TOML config, HDF5 observations or folders of them, or matrices in parts",
     )
-    add_output(parser, "an .npz file, or with --parts a folder")
-    parser.add_argument(
+    add_output(parser, "an .npz file; with --factors an .h5 file, and with --parts a folder")
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument(
+        "--factors",
+        action="store_true",
+        help="write R's thin factors, which for few detectors or fine pixels are far smaller and "
+        "faster than its entries. Only ebleak reads them",
+    )
+    form.add_argument(
         "--parts",
         action="store_true",
         help="write a folder, for a whole season: no rank holds it all, a stopped job resumes, and "

@@ -175,7 +175,7 @@ def add_obsmat(parser: Group, *, required: bool = False) -> None:
         type=Path,
         required=required,
         metavar="FILE",
-        help="an .npz, the root name of TOAST's slices, or a folder of parts",
+        help="an .npz, the root name of TOAST's slices, a file of factors, or a folder of parts",
     )
     parser.add_argument("--obsmat-order", **SPELLINGS["order"], help="default: NESTED")
     parser.add_argument("--obsmat-convention", **SPELLINGS["convention"], help="default: COSMO")

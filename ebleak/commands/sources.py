@@ -12,6 +12,7 @@ from typing import Any
 import h5py
 
 from ebleak.analysis.export import check_file_memory, check_scan_memory
+from ebleak.analysis.factored import check_factors_memory
 from ebleak.commands.options import refuse_unused
 from ebleak.config.checks import check_schedule
 from ebleak.config.schema import Config, Subset
@@ -23,11 +24,14 @@ from ebleak.formats.parts import Layout
 from ebleak.geometry.grid import Grid
 from ebleak.geometry.healpix import Healpix
 from ebleak.ground.checks import check_ground
+from ebleak.ground.filters.table import is_one_projection
 from ebleak.ground.operator import DetectorScan
+from ebleak.ground.sizes import Sizes, estimate_sizes
 from ebleak.ground.stream import Work
 from ebleak.methods.config import parse_config
 from ebleak.parallel.blocks import Comm
 from ebleak.parallel.cores import from_root, on_root
+from ebleak.runs.progress import log
 from ebleak.text import read_text
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -84,6 +88,16 @@ def grid_asked(arguments: argparse.Namespace, comm: Comm, frame: str | None) -> 
     return from_root(read, comm) if arguments.like else None
 
 
+def _compare_forms(arguments: argparse.Namespace, sizes: Sizes) -> None:
+    """Say so if the form that was asked for is much the larger."""
+    factors, file = 8.5e-9 * sizes.entries, 15e-9 * sizes.fill * sizes.values**2
+    if arguments.factors and factors > max(2 * file, 0.1):
+        advice = f"leave out --factors, for a file of about {file:.2g} GB"
+        log.warning("warning: the factors take about %.2g GB; %s.", factors, advice)
+    if not arguments.factors and file > max(8 * factors, 1):
+        log.info("with --factors this matrix would take about %.2g GB", factors)
+
+
 def from_config(arguments: argparse.Namespace, comm: Comm) -> Source:
     refuse_unused(arguments, OF_OBSERVATIONS, "on a config, whose settings --set changes")
     path = arguments.sources[0]
@@ -98,7 +112,6 @@ def from_config(arguments: argparse.Namespace, comm: Comm) -> Source:
 
     from ebleak.ground.scan import Season, filter_orders
     from ebleak.ground.schedule import parse_schedule, schedule_text
-    from ebleak.ground.sizes import estimate_sizes
 
     grid = grid_asked(arguments, comm, "C") or Healpix(config.sky.nside)
     # The sizes are estimated for HEALPix pixels that are as fine.
@@ -109,7 +122,11 @@ def from_config(arguments: argparse.Namespace, comm: Comm) -> Source:
     schedule.scans = schedule.scans[_chosen_scans(arguments.scans, len(schedule.scans))]
     sizes = from_root(lambda: estimate_sizes(config, schedule), comm)
     check_scan_memory(sizes.longest, *filter_orders(config.filters))
-    if not arguments.parts:
+    if is_one_projection(config.filters):
+        on_root(lambda: _compare_forms(arguments, sizes), comm)
+    if arguments.factors:
+        check_factors_memory(sizes.entries)
+    elif not arguments.parts:
         check_file_memory(sizes.fill * sizes.values**2, grid)
     settings = {"command": "obsmat", **_recorded(config)}
     if arguments.scans:

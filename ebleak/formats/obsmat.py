@@ -149,6 +149,11 @@ class ObservationMatrix:
         """The resolution of a matrix in HEALPix."""
         return nside_of(self.patch.grid)
 
+    @property
+    def memory_gb(self) -> float:
+        """About the memory that it takes."""
+        return 2 * scipy.sparse.csr_array(self.matrix).data.nbytes / 1e9
+
     @cached_property
     def _written(self) -> Array:
         """Whether R has a row for each pixel of the patch. Finding that reads every entry."""

@@ -75,13 +75,19 @@ class RingSums:
 
 
 @numba.njit(cache=True, fastmath=True)
-def _recur(cosine: Array, sign: float, logarithm: Array, m: int, n: int, result: Array, side: int) -> None:
+def _recur(
+    cosine: Array, sign: float, logarithm: Array, m: int, n: int, result: Array, side: int
+) -> None:
     """Write d^l_mn times its norm on one side of `result`, from the sign and size of the first.
 
     The recurrence runs on numbers near 1, with a factor apart, since the first rows can underflow.
     """
     first, logarithm = max(m, abs(n)), logarithm.copy()
-    before, current, factor = np.zeros_like(cosine), np.full_like(cosine, sign), np.zeros_like(cosine)
+    before, current, factor = (
+        np.zeros_like(cosine),
+        np.full_like(cosine, sign),
+        np.zeros_like(cosine),
+    )
     below = 0.0
     for row in range(len(result)):
         if row % 16 == 0:
@@ -92,7 +98,9 @@ def _recur(cosine: Array, sign: float, logarithm: Array, m: int, n: int, result:
                     logarithm[i] += np.log(size)
                     factor[i] = np.exp(logarithm[i]) if logarithm[i] > -250 else 0.0
         ell = first + row + 0.0
-        above = np.sqrt(((ell + 1) ** 2 - m**2) * ((ell + 1) ** 2 - n**2) / (4 * (ell + 1) ** 2 - 1))
+        above = np.sqrt(
+            ((ell + 1) ** 2 - m**2) * ((ell + 1) ** 2 - n**2) / (4 * (ell + 1) ** 2 - 1)
+        )
         above /= ell + 1
         offset, scale = m * n / max(ell * (ell + 1), 1.0), 1 / above
         for i in range(cosine.size):

@@ -16,7 +16,7 @@ TABLE_BYTES, FEWEST_FIELDS, FIELDS_PER_PRODUCT = 2**27, 4, 32
 
 
 @lru_cache(maxsize=4)
-def _tables(theta: bytes, lmax: int, spin: int, kind: type) -> list[Array]:
+def _tables(theta: bytes, lmax: int, spin: int, kind: np.dtype) -> list[Array]:
     """Return the `ring_functions` of each m, shape (2, multipoles, rings)."""
     each = (ring_functions(np.frombuffer(theta), m, lmax, spin) for m in range(lmax + 1))
     return [np.ascontiguousarray(table.swapaxes(0, 1), kind) for table in each]
@@ -67,7 +67,7 @@ class Tabulated:
 
     def synthesis(self, alms: Array, spin: int) -> Array:
         """Return the complex fields, in the precision of the coefficients."""
-        kind, alms = precision(alms), np.ascontiguousarray(alms)
+        kind, alms = np.dtype(precision(alms)), np.ascontiguousarray(alms)
         tables = _tables(self._rings.theta.tobytes(), self._lmax, spin, kind)
         fields = np.empty((len(alms), self._pixels), alms.dtype)
         for part in _turns(len(alms)):
@@ -81,7 +81,7 @@ class Tabulated:
 
     def adjoint(self, fields: Array, spin: int, rows: int) -> Array:
         """Return the sum over the pixels of each field times each harmonic's conjugate."""
-        tables = _tables(self._rings.theta.tobytes(), self._lmax, spin, np.float64)
+        tables = _tables(self._rings.theta.tobytes(), self._lmax, spin, np.dtype(float))
         alms = np.empty((len(fields), rows, self._starts[-1]), complex)
         for part in _turns(len(fields)):
             sums = np.empty(self._rings.shape(len(fields[part])), complex)

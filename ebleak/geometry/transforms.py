@@ -86,7 +86,9 @@ class Transforms:
             used, mode = (rings, _MODES[rows]) if spin else (rings[:1], "STANDARD")
             for own, values in zip(alms, block, strict=True):
                 rings[0, self._index], rings[1, self._index] = values.real, values.imag
-                ducc0.sht.adjoint_synthesis(map=used, alm=own, spin=spin, mode=mode, **self._geometry)
+                ducc0.sht.adjoint_synthesis(
+                    map=used, alm=own, spin=spin, mode=mode, **self._geometry
+                )
         return alms.reshape(*field.shape[:-1], *shape)
 
     def gradient_field(self, alm: Array, spin: int) -> Array:

@@ -10,15 +10,15 @@ import numpy as np
 from ebleak.config.schema import Atmosphere
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.calibration import DetectorNoise
+from ebleak.ground.noise_streams import NoiseStreams
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.scan import Season, Unit, simulate_scan
 from ebleak.ground.scanning import add_binned
-from ebleak.ground.noise_streams import NoiseStreams
 from ebleak.ground.toolkit import defaults, toast
 from ebleak.parallel.blocks import Comm, chunks, share, sum_to_owners
 from ebleak.sky.realisations import stream_key
 
-# Takes a focal-plane pixel, some maps of the batch and the samples, to two timestreams for each map.
+# Takes a focal-plane pixel, some maps of the batch and the samples, to each map's two timestreams.
 Timestreams = Callable[[int, slice, int], Array]
 # The samples of each stream that are drawn and filtered together.
 SAMPLES_PER_STEP = 2**18

@@ -27,7 +27,9 @@ def _quantile_table() -> Array:
     nodes = (1 - np.cos(np.pi * (np.arange(_TERMS) + 0.5) / _TERMS)) / 2
     within = 1 + (np.arange(2**_BITS)[:, None] + nodes) / 2**_BITS
     tails = np.multiply.outer(2.0 ** np.arange(-_OCTAVES, 0), within).reshape(-1, _TERMS)
-    return np.ascontiguousarray(np.polynomial.polynomial.polyfit(nodes, ndtri(tails).T, _TERMS - 1).T)
+    return np.ascontiguousarray(
+        np.polynomial.polynomial.polyfit(nodes, ndtri(tails).T, _TERMS - 1).T
+    )
 
 
 @numba.njit(cache=True)
@@ -69,9 +71,9 @@ class NoiseStreams:
         length = 2 ** samples.bit_length()
         # TOAST's grid, and the offsets that keep its logarithms finite.
         step, floor = rate_hz / (length - 1), psd[psd > 0].min() / 100
-        line = make_interp_spline(np.log(frequencies + step), np.log(psd + floor), k=1)
-        finer = np.exp(line(np.log(step * np.arange(1, length // 2 + 2)))) - floor
-        scale = np.sqrt(finer * rate_hz / (2 * length))
+        amplitudes = np.log(np.sqrt(psd * rate_hz * length / 2) + floor)
+        line = make_interp_spline(np.log(frequencies + step), amplitudes, k=1)
+        scale = (np.exp(line(np.log(step * np.arange(1, length // 2 + 2)))) - floor) / length
         scale[0] = 0
         # FFTW's order: the real parts upwards, and then the imaginary parts downwards.
         self._scales, self._samples = np.append(scale, scale[-2:0:-1]), samples

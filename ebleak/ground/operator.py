@@ -93,7 +93,9 @@ def _strips(scan: DetectorScan, segment: Segment) -> Strips:
     local = np.where(good, np.searchsorted(hit, pixels), -1)
     weights = np.sqrt(scan.weight) * np.ascontiguousarray(scan.weights[:, segment.span])
     rows = _point(np.ascontiguousarray(segment.rows), local, weights, hit.size)
-    return Strips.of_rows(hit, rows.reshape(len(weights) * len(segment.rows), hit.size, 2))
+    return Strips.of_rows(
+        hit, rows.reshape(len(weights) * len(segment.rows), hit.size, weights.shape[2])
+    )
 
 
 @numba.njit(cache=True)
@@ -122,7 +124,7 @@ class ThinOperator:
 
     def _own_term(self, maps: Array, *, transposed: bool) -> Array:
         """Return this rank's term of (B - B R) m, or of its transpose."""
-        return self._tiled.gram(maps)
+        return self._tiled.gram(maps, transposed=transposed)
 
     def _removed(self, maps: Array, *, transposed: bool) -> Array:
         return apply_summed(partial(self._own_term, transposed=transposed), maps, self.comm)

@@ -33,7 +33,7 @@ class Strips:
     lengths
         How many pixels each has.
     pixels, values
-        Those pixels, and for each its columns of Q and of U, shape (pixels, 2, HEIGHT).
+        Those pixels, and for each its column of each Stokes parameter, (pixels, Stokes, HEIGHT).
     """
 
     lengths: Array
@@ -42,22 +42,20 @@ class Strips:
 
     @classmethod
     def of_rows(cls, pixels: Array, rows: Array) -> "Strips":
-        """Return those of some rows of A, shape (rows, pixels, 2)."""
-        used = (rows[..., 0] != 0) | (rows[..., 1] != 0)
+        """Return those of some rows of A, shape (rows, pixels, Stokes)."""
+        used = np.logical_or.reduce([values != 0 for values in rows.transpose(2, 0, 1)])
         # Rows with the same pixels become neighbours.
         order = np.argsort(used @ np.arange(1.0, pixels.size + 1) ** 2, kind="stable")
         return cls(*_packed(pixels, rows, used, order))
 
     @classmethod
-    def joined(cls, parts: Sequence["Strips"]) -> "Strips":
+    def joined(cls, parts: Sequence["Strips"], stokes: int = 2) -> "Strips":
         """Return those of all the parts."""
-        parts = [cls(np.empty(0, int), np.empty(0, np.int32), np.empty((0, 2, HEIGHT))), *parts]
+        parts = [
+            cls(np.empty(0, int), np.empty(0, np.int32), np.empty((0, stokes, HEIGHT))),
+            *parts,
+        ]
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
-
-    def __getitem__(self, strips: range) -> "Strips":
-        part = slice(self.lengths[: strips.start].sum(), self.lengths[: strips.stop].sum())
-        lengths = self.lengths[strips.start : strips.stop]
-        return Strips(lengths, self.pixels[part], self.values[part])
 
 
 @numba.njit(cache=True)
@@ -66,10 +64,10 @@ def _packed(pixels: Array, rows: Array, used: Array, order: Array) -> tuple[Arra
     for place, row in enumerate(order):
         wanted[place // HEIGHT] |= used[row]
     strips, columns = np.nonzero(wanted)
-    values = np.zeros((columns.size, 2, HEIGHT))
+    values = np.zeros((columns.size, rows.shape[2], HEIGHT))
     for entry, (strip, column) in enumerate(zip(strips, columns)):  # noqa: B905
         for place in range(strip * HEIGHT, min((strip + 1) * HEIGHT, len(rows))):
-            for stokes in range(2):
+            for stokes in range(rows.shape[2]):
                 values[entry, stokes, place % HEIGHT] = rows[order[place], column, stokes]
     return wanted.sum(axis=1), pixels[columns].astype(np.int32), values
 
@@ -94,15 +92,16 @@ def _by_tile(
             starts[position // _TILE + 1] += 1
     starts = np.cumsum(starts)
     strips, pixels = np.empty(starts[-1], np.int32), np.empty(starts[-1], np.uint16)
-    moved, filled, first = np.empty((starts[-1], 2 * HEIGHT)), starts.copy(), 0
+    moved, filled, first = np.empty((values.shape[1], starts[-1], 2 * HEIGHT)), starts.copy(), 0
     for strip, length in enumerate(lengths):
         for entry in range(first, first + length):
             if positions[entry] >= 0:
                 tile, pixel = divmod(positions[entry], _TILE)
                 to = filled[tile]
                 strips[to], pixels[to], filled[tile] = strip, pixel, to + 1
-                for k in range(2 * HEIGHT):
-                    moved[to, k] = values[entry, k]
+                for side in range(len(moved)):
+                    for k in range(2 * HEIGHT):
+                        moved[side, to, k] = values[entry, side, k]
         first += length
     return starts, strips, pixels, moved
 
@@ -155,7 +154,9 @@ def _spread(layout: Layout, tile: int, values: Array, sky: Array, amounts: Array
 
 
 @numba.njit(cache=True)
-def _gram(layout: Layout, order: Array, count: int, values: Array, maps: Array) -> Array:
+def _gram(
+    layout: Layout, order: Array, count: int, left: Array, right: Array, maps: Array
+) -> Array:
     groups, result = -(-len(maps) // LANES), np.empty_like(maps)
     amounts = aligned_zeros(count * groups * HEIGHT * LANES, maps)
     sky = aligned_zeros(groups * _TILE * 2 * LANES, maps)
@@ -167,10 +168,10 @@ def _gram(layout: Layout, order: Array, count: int, values: Array, maps: Array) 
             for i, place in enumerate(places):
                 own[i, 0, lane] = maps[number, 2 * place]
                 own[i, 1, lane] = maps[number, 2 * place + 1]
-        _project(layout, tile, values, sky, amounts)
+        _project(layout, tile, right, sky, amounts)
     for tile in range(tiles):
         sky[:] = 0
-        _spread(layout, tile, values, sky, amounts)
+        _spread(layout, tile, left, sky, amounts)
         places = order[tile * _TILE : (tile + 1) * _TILE]
         for number in range(len(maps)):
             own, lane = tiled[number // LANES], number % LANES
@@ -181,13 +182,17 @@ def _gram(layout: Layout, order: Array, count: int, values: Array, maps: Array) 
 
 
 class TiledStrips:
-    """Strips, cut into a piece for each tile of a patch. Pixels outside it are left out."""
+    """Strips, cut into a piece for each tile of a patch. Pixels outside it are left out.
+
+    They have the columns of Q and U of A, and may have those of another factor L before them.
+    """
 
     def __init__(self, strips: Strips, patch: Patch) -> None:
         order, self._count = _tile_order(patch), strips.lengths.size
         positions = np.full(patch.grid.npix, -1, np.int32)
         positions[patch.pixels[order]] = np.arange(order.size)
-        values, tiles = strips.values.reshape(-1, 2 * HEIGHT), -(-order.size // _TILE)
+        values = strips.values.reshape(-1, strips.values.shape[1] // 2, 2 * HEIGHT)
+        tiles = -(-order.size // _TILE)
         starts, owners, pixels, self._values = _by_tile(
             strips.lengths, positions[strips.pixels], values, tiles
         )
@@ -204,8 +209,9 @@ class TiledStrips:
     def _single(self) -> Array:
         return self._values.astype(np.float32)
 
-    def gram(self, maps: Array) -> Array:
-        """Return A^T A m for each map, in the maps' precision."""
-        values = self._single if maps.dtype == np.float32 else self._values
-        maps = np.ascontiguousarray(maps, values.dtype)
-        return _gram(self._layout, self._order, self._count, values, maps)
+    def gram(self, maps: Array, *, transposed: bool = False) -> Array:
+        """Return A^T A m, or L^T A m or its transpose, for each map and in its precision."""
+        sides = self._single if maps.dtype == np.float32 else self._values
+        left, right = (sides[-1], sides[0]) if transposed else (sides[0], sides[-1])
+        maps = np.ascontiguousarray(maps, sides.dtype)
+        return _gram(self._layout, self._order, self._count, left, right, maps)

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from ebleak.sky.theory import Theory
     from ebleak.spectra.estimator import Estimator, Estimators, Kind
 
+# With fewer maps on each rank, a solver's products mostly wait for the memory.
+ITERATIVE_BLOCK, DENSE_BLOCK = 8, 64
+
 
 class Survey(Protocol):
     """The experiment as an analysis knows it, whether simulated or a user's.
@@ -169,6 +172,13 @@ class Method:
         """Its `solver` for this survey."""
         survey = self.survey
         return self.solver(self.settings, survey.patch.size, survey.resources, paired=survey.paired)
+
+    @property
+    def best_block(self) -> int:
+        """The fewest maps that each rank should give `apply` at once, if it has them."""
+        if not self.chosen_solver:
+            return 1
+        return ITERATIVE_BLOCK if self.chosen_solver == "iterative" else DENSE_BLOCK
 
     def check_solver(self) -> None:
         """Raise now if no solver fits."""

@@ -54,7 +54,8 @@ class ResolventSettings(Section):
         800,
         ge=0,
         le=10000,
-        description="The E modes in the preconditioner. Each takes 4 bytes per value of a map, and twice that at first.",
+        description="The E modes in the preconditioner. Each takes 4 bytes per value of a map, "
+        "and twice that while it is made.",
     )
 
 
@@ -77,7 +78,7 @@ def _probes(size: int, numbers: range) -> Array:
 
 
 def _mean_diagonal(probes: Array, images: Array, comm: Comm) -> float:
-    """Return Hutchinson's estimate for K, from each rank's part of the probes and of K times them."""
+    """Return Hutchinson's estimate for K, from each rank's part of the probes and their images."""
     return float(comm.allreduce((probes * images).sum())) / (PROBES * probes.shape[1])
 
 

@@ -192,19 +192,25 @@ class Store:
         on_every_rank(write, self.comm)
         rows.spans.extend(span for span in self.comm.allgather(own) if span)
 
-    def _batch_size(self, seconds_each: float, *, joint: bool) -> int:
+    def _batch_size(self, seconds_each: float, ranks: int, step: int) -> int:
         """Return how many realisations make a batch, if each adds so many seconds to it."""
-        step = 1 if joint else self.comm.size
-        turns = BATCH_SECONDS / max(seconds_each * step, 1e-9)
-        return step * int(np.clip(turns, 1, REALISATIONS_PER_RANK))
+        turns = BATCH_SECONDS / max(seconds_each * ranks * step, 1e-9)
+        return ranks * step * int(max(1, min(turns, REALISATIONS_PER_RANK / step)))
 
     def series(
-        self, key: Key, count: int, compute: Callable[[range], Product], *, joint: bool = False
+        self,
+        key: Key,
+        count: int,
+        compute: Callable[[range], Product],
+        *,
+        joint: bool = False,
+        step: int = 1,
     ) -> Rows:
         """Return the arrays of `count` realisations, which are computed and stored in batches.
 
         `compute` takes a batch, and returns the rows of this rank's `own` part of it. `joint` says
         that every rank works on every realisation, so that a batch need not grow with the ranks.
+        Otherwise each rank gets a multiple of `step`, however long that takes.
         """
         spans = self._stored_spans(key, count)
         rows, stored = Rows(self.folder, key, spans), sum(map(len, spans))
@@ -218,7 +224,7 @@ class Store:
             for gap in map(range, starts, stops):
                 while gap:
                     self.stop.check()
-                    size = self._batch_size(each, joint=joint)
+                    size = self._batch_size(each, 1 if joint else self.comm.size, step)
                     batch, gap = gap[:size], gap[size:]
                     begun = self.clock.unclaimed()
                     self._store_batch(rows, batch, compute(batch))

@@ -93,7 +93,7 @@ class ConjugateGradients:
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         residual = right = rows / np.where(lengths > 0, lengths, 1)
         solution, whole, rough = np.zeros(rows.shape), self._norm(right), self.rough
-        steps, left = 0, float(whole > 0)
+        steps, left = 0, 0.0 if whole == 0 else 1.0
         while not left <= self.tolerance:
             reduction = self.tolerance / left
             if rough:

@@ -109,7 +109,7 @@ class Estimator:
         return self.pair_powers([values[None] for values in maps])[0]
 
     def pair_powers(self, blocks: Sequence[Array]) -> Array:
-        """Return the pseudo powers of every pair of blocks, shape (maps, blocks, blocks, powers)."""
+        """Return those of every pair of blocks, shape (maps, blocks, blocks, powers)."""
         result = np.empty((len(blocks[0]), len(blocks), len(blocks), len(self.coupling)))
         step = max(1, self.transforms.maps_at_once // len(blocks))
         for first in range(0, len(result), step):

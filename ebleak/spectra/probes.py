@@ -10,6 +10,7 @@ response of one pseudo power to every multipole, of B and of E at once.
 """
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -21,6 +22,8 @@ from ebleak.spectra.estimator import Estimator, cross_spectra
 
 # Decoupling mixes a bin with its neighbours, so this many beyond the last reported are probed too.
 MARGIN = 2
+# The probes of several bins go backwards together, up to so many values.
+VALUES_AT_ONCE = 2**23
 
 
 def default_probes(transfer_skies: int) -> int:
@@ -36,6 +39,7 @@ def probe_responses(
     bins: int,
     numbers: range,
     seed: int,
+    most: int = 0,
 ) -> Array:
     """Return responses, shape (numbers, 2, pseudo powers, lmax + 1), to EE and then to BB.
 
@@ -47,22 +51,38 @@ def probe_responses(
     bins
         The reported bins are among this many, counted from the first. Those far beyond stay zero,
         except in a row that is measured beside the one estimated.
+    most
+        If `backwards` is collective, the most `numbers` that any rank has.
     """
     lmax, all_bins = estimator.patch.lmax, len(estimator.average)
     modes = 2 * np.arange(lmax + 1) + 1
     scale = (estimator.patch.pixel_area / sky.patch.pixel_area) ** 2
     result = np.zeros((len(numbers), 2, len(estimator.coupling), lmax + 1))
-    for index in range(len(estimator.coupling)):
-        row, own = divmod(index, all_bins)
-        if own >= bins + MARGIN and estimator.rows[row] == estimator.rows[-1]:
-            continue
-        probes = np.empty((len(numbers), estimator.patch.size))
-        for part in chunks(len(numbers), sky.maps_at_once):
-            streams = [stream(seed, f"probe {index}", number) for number in numbers[part]]
-            alms = [gaussian_alm(estimator.average[own] / modes, rng) for rng in streams]
-            probes[part] = estimator.transposed(row, np.array(alms))
-        seen = as_complex(backwards(probes))
-        for part in chunks(len(numbers), sky.maps_at_once):
-            for response, pair in zip(result[part], sky.spin_modes(seen[part], 2, 2), strict=True):
-                response[:, index] = scale * modes * np.einsum("iil->il", cross_spectra(pair, lmax))
+    wanted = [
+        index
+        for index in range(len(estimator.coupling))
+        if index % all_bins < bins + MARGIN
+        or estimator.rows[index // all_bins] != estimator.rows[-1]
+    ]
+
+    def drawn(index: int, number: int) -> Array:
+        rng = stream(seed, f"probe {index}", number)
+        return gaussian_alm(estimator.average[index % all_bins] / modes, rng)
+
+    together = max(1, VALUES_AT_ONCE // (estimator.patch.size * max(most, len(numbers), 1)))
+    for group in chunks(len(wanted), together):
+        probes = np.empty((len(wanted[group]), len(numbers), estimator.patch.size))
+        for index, own in zip(wanted[group], probes, strict=True):
+            for part in chunks(len(numbers), sky.maps_at_once):
+                alms = np.array([drawn(index, number) for number in numbers[part]])
+                own[part] = estimator.transposed(index // all_bins, alms)
+        seen = as_complex(backwards(probes.reshape(-1, estimator.patch.size)))
+        places = list(product(wanted[group], range(len(numbers))))
+        for part in chunks(len(seen), sky.maps_at_once):
+            for (index, row), alms in zip(
+                places[part], sky.spin_modes(seen[part], 2, 2), strict=True
+            ):
+                result[row, :, index] = (
+                    scale * modes * np.einsum("iil->il", cross_spectra(alms, lmax))
+                )
     return result

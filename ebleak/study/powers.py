@@ -53,8 +53,9 @@ class PowerStages:
         sources: object,
         count: int,
         compute: Callable[[range], Array],
+        maps: int = 1,
     ) -> Array:
-        """Return the rows that `compute` makes of each rank's own realisations."""
+        """Return the rows that `compute` makes of each rank's own realisations, of so many maps."""
 
         def product(batch: range) -> Product:
             return {"powers": compute(self.store.own(batch))}
@@ -62,9 +63,8 @@ class PowerStages:
         treatment = (self.origin, self.edges.tolist(), method.kind, method.inputs())
         key = make_key(stage, sources, treatment, label=label)
         if key.digest not in self._done:
-            self._done[key.digest] = self.store.whole(
-                self.store.series(key, count, product), "powers"
-            )
+            rows = self.store.series(key, count, product, step=-(-method.best_block // maps))
+            self._done[key.digest] = self.store.whole(rows, "powers")
         return self._done[key.digest]
 
     def autos(self, stage: str, label: str, method: Method, skies: Rows) -> Array:
@@ -89,8 +89,8 @@ class PowerStages:
 
         maps = [(rows.key, names) for rows, names in (*components.parts, *components.templates)]
         use = type(method).__name__ if components.templates else None
-        count = components.parts[0][0].count
-        return self._run("spectra", label, method, (maps, use), count, compute)
+        count, each = components.parts[0][0].count, sum(len(names) for _, names in components.parts)
+        return self._run("spectra", label, method, (maps, use), count, compute, each)
 
     def probes(self, label: str, method: Method, *, bins: int, count: int) -> Array:
         """Return the `probe_responses` of the method behind the analysis's R."""
@@ -101,9 +101,11 @@ class PowerStages:
 
         def compute(own: range) -> Array:
             estimator = method.estimator(self.edges)
+            most = max(self.store.comm.allgather(len(own)))
+            options = {"bins": bins, "seed": survey.seed, "most": most}
             return probe_responses(
-                estimator, backwards, estimator.transforms, bins=bins, numbers=own, seed=survey.seed
+                estimator, backwards, estimator.transforms, numbers=own, **options
             )
 
         sources = (survey.key("probes", survey.seed), bins)
-        return self._run("windows", label, method, sources, count, compute)
+        return self._run("windows", label, method, sources, count, compute, bins)

@@ -191,9 +191,16 @@ def test_the_iterative_resolvents_set_up_is_stored_too(experiment, tmp_path):
 
 
 def test_passes_noise_alone_and_a_calibration_serve_a_wrong_model(experiment, tmp_path):
-    run(*experiment.obsmat, "--set", "filters.ground_order=3", "--out", tmp_path / "model.npz")
+    run(
+        *experiment.obsmat,
+        "--set",
+        "filters.ground_order=3",
+        "--factors",
+        "--out",
+        tmp_path / "model.h5",
+    )
     observe, passes = experiment.matrix.observe, []
-    band = experiment.band("low", obsmat=str(tmp_path / "model.npz"))
+    band = experiment.band("low", obsmat=str(tmp_path / "model.h5"))
     for number, path in enumerate(band["maps"]):
         sky, known = (
             tmp_path / f"sky{number}.fits",

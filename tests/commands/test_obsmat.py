@@ -73,6 +73,25 @@ def test_saved_observations_give_filterbins_matrix(saved, tmp_path):
         ebleak.read_obsmat(tmp_path / "m.npz")
 
 
+@pytest.mark.parametrize("iau", [False, True])
+def test_factors_of_i_q_and_u_are_filterbins_matrix(saved, tmp_path, iau):
+    options = ["--factors", "--set", f"weights.IAU={iau}", "--out", tmp_path / "m.h5"]
+    run("obsmat", saved[0], *FILTERS, *options)
+    with pytest.warns(ebleak.EbleakWarning, match="leaks temperature") as said:
+        ours, theirs = (
+            ebleak.read_obsmat(tmp_path / "m.h5"),
+            ebleak.ObservationMatrix.from_sparse(saved[1]),
+        )
+    shares = [float(str(own.message).split(" at ")[-1].split()[0]) for own in said]
+    assert shares[0] == pytest.approx(shares[1], rel=0.5)
+    np.testing.assert_array_equal(ours.footprint, theirs.footprint)
+    maps = np.random.default_rng(0).standard_normal((2, ours.patch.size))
+    same = theirs.patch.take(maps, ours.patch)
+    for action in ("apply", "apply_transpose"):
+        expected = ours.patch.take(getattr(theirs, action)(same), theirs.patch)
+        np.testing.assert_allclose(getattr(ours, action)(maps), expected, atol=1e-7)
+
+
 def test_two_ranks_give_the_same_matrix_in_parts(saved, tmp_path):
     options = ["--parts", "--set", "weights.IAU=True", "--out", tmp_path / "parts"]
     run("obsmat", next(saved[0].rglob("*.h5")), *FILTERS, *options)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from astropy import units as u
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
@@ -9,6 +9,7 @@ from ebleak.config.schema import Atmosphere, Filters, Instrument
 from ebleak.geometry.healpix import Healpix
 from ebleak.ground.calibration import F_MIN_HZ, TRIALS, DetectorNoise, calibrate
 from ebleak.ground.noise import NoiseSimulator
+from ebleak.ground.noise_streams import NoiseStreams
 from ebleak.ground.operator import FactoredOperator
 from ebleak.ground.scan import Season, own_units
 from ebleak.ground.schedule import parse_schedule
@@ -39,9 +40,27 @@ def test_streams_are_keyed_by_realisation_and_component(small_ground):
     assert np.abs(np.corrcoef(weighted) - np.eye(4)).max() < 0.25
 
 
+@settings(max_examples=15)
+@given(
+    st.integers(2, 5000), st.integers(0, 2**32 - 1), st.integers(0, 999), st.sampled_from(TRIALS)
+)
+def test_the_timestreams_are_toasts(samples, stream, number, noise):
+    from toast.ops.sim_tod_noise import sim_noise_timestream
+
+    frequencies = np.geomspace(1e-7, 5, 200)
+    psd = noise.psd(frequencies) / noise.psd(5)
+    ours = NoiseStreams(frequencies, psd, 10.0, samples).draw([3, number], stream, 7, range(4, 6))
+    keys = dict(zip(("telescope", "component"), divmod(stream, 2**16), strict=True))
+    keys |= {"realization": number, "sindx": 7, "detindx": 5}
+    theirs = sim_noise_timestream(
+        **keys, rate=10.0, samples=samples, oversample=1, freq=frequencies, psd=psd
+    ).array()
+    np.testing.assert_allclose(ours[1, 1], theirs, atol=1e-10 * theirs.std())
+
+
 def test_net_knee_and_slope_are_toasts():
     noise = DetectorNoise(2.0, 0.03, 1.7)
-    settings = {
+    traits = {
         "rate": 10 * u.Hz,
         "fmin": F_MIN_HZ * u.Hz,
         "fknee": noise.knee_hz * u.Hz,
@@ -49,7 +68,7 @@ def test_net_knee_and_slope_are_toasts():
         "NET": noise.net_uk_sqrt_s * u.K * u.s**0.5,
     }
     model = toast.noise_sim.AnalyticNoise(
-        detectors=["d"], **{k: {"d": v} for k, v in settings.items()}
+        detectors=["d"], **{k: {"d": v} for k, v in traits.items()}
     )
     np.testing.assert_allclose(noise.psd(model.freq("d").value), model.psd("d").value, rtol=1e-12)
 

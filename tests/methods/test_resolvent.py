@@ -1,13 +1,19 @@
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mpi4py import MPI
 
+from ebleak.analysis.survey import UserSurvey
 from ebleak.errors import EbleakError
+from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Patch
+from ebleak.methods.algebra import middle
 from ebleak.methods.resolvent import Resolvent, ResolventSettings
 from ebleak.parallel.resources import Resources
+from ebleak.sky.compressed import CompressedCovariance
 from ebleak.sky.covariance import SkyCovariance, purification_spectrum
 from ebleak.sky.root import CovarianceRoot
 from ebleak.spectra.windows import apodise
@@ -63,6 +69,32 @@ def test_the_coarse_level_saves_iterations(problem):
     assert counts[1] < counts[0] / 2
 
 
+def test_the_middle_level_saves_iterations_where_the_filters_take_little(monkeypatch):
+    patch, counts = Patch(Healpix(32), np.arange(3000)), []
+    unfiltered = ObservationMatrix(patch, scipy.sparse.eye_array(patch.size, format="csr"))
+    survey = UserSurvey(patch, apodise(patch, 20), matrix=unfiltered)
+    for reach in (0, middle.REACH):
+        monkeypatch.setattr(middle, "REACH", reach)
+        resolvent = Resolvent(survey, ResolventSettings(solver="iterative", coarse_modes=40))
+        resolvent.apply(np.random.default_rng(0).standard_normal((1, patch.size)))
+        counts.append(resolvent.system.iterations)
+    assert counts[1] < counts[0] / 2
+
+
+def test_single_precision_is_not_used_where_it_is_wrong(problem):
+    assert iterative(problem, regulariser=1e-8, coarse_modes=0).system.rough is None
+
+
+@pytest.mark.parametrize("share", [0.6, 0])
+def test_the_residual_is_met_with_and_without_memory_to_compress(problem, monkeypatch, share):
+    monkeypatch.setattr("ebleak.methods.resolvent.MEMORY_SHARE", share)
+    resolvent = iterative(problem, coarse_modes=100)
+    assert (resolvent.system.rough is not None) == bool(share)
+    right = np.repeat(problem[1], 2) * problem[3][:1]
+    residual = resolvent.system.matrix(resolvent.apply(problem[3][:1])) - right
+    assert np.linalg.norm(residual) < 1.01e-3 * np.linalg.norm(right)
+
+
 def test_no_convergence_is_an_error(problem):
     with pytest.raises(EbleakError, match=r"did not converge: after 3 iterations.*Allow more"):
         iterative(problem, max_iterations=3, coarse_modes=20).apply(problem[3])
@@ -89,3 +121,13 @@ def test_the_root_squares_to_the_pixel_covariance(pixels, seed):
     np.testing.assert_allclose(
         ours, SkyCovariance(patch, ee, bb).rows(range(patch.size)), atol=1e-7
     )
+
+
+@settings(max_examples=10)
+@given(st.sets(st.integers(0, 767), min_size=1, max_size=20), st.integers(1, 40))
+def test_the_compressed_covariance_is_the_pixel_covariance(pixels, count):
+    patch, ee = Patch(Healpix(8), np.array(sorted(pixels))), purification_spectrum(23)
+    maps = np.random.default_rng(count).standard_normal((count, patch.size))
+    expected = maps @ SkyCovariance(patch, ee, 0 * ee).rows(range(patch.size))
+    ours = CompressedCovariance(patch, ee, MPI.COMM_SELF).apply(maps)
+    np.testing.assert_allclose(ours, expected, atol=3e-6)

@@ -71,3 +71,16 @@ def test_the_pulse_goes_on_while_a_library_holds_the_interpreter(tmp_path, monke
             ctypes.PyDLL(None).usleep(100000)
     assert "eigenmodes: still working" in path.read_text()
     assert "eigenmodes: still working" in capfd.readouterr().out
+
+
+@pytest.mark.parametrize(("step", "expected"), [(3, [15, 3, 2]), (18, [18, 2])])
+def test_batches_come_in_steps_however_long_they_take(tmp_path, step, expected):
+    own, sizes = new_store(tmp_path), []
+    own.clock.unclaimed = lambda: 100 * sum(sizes)
+
+    def compute(batch):
+        sizes.append(len(batch))
+        return {"maps": np.array(batch, float)}
+
+    own.series(KEY, 20, compute, step=step)
+    assert sizes == expected

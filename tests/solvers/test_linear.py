@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from ebleak.parallel import grid
+from ebleak.parallel import grid, thin
 from ebleak.solvers.direct import lower_factor
 from ebleak.solvers.krylov import ConjugateGradients, lowest_eigenvalue
 
@@ -48,3 +48,26 @@ def test_the_inverse_factor_is_lapacks(size, panel, seed):
         ours.invert_factor()
         np.testing.assert_allclose(ours.apply_gram(root), root @ np.linalg.inv(matrix), atol=1e-11)
     np.testing.assert_allclose(ours.rows(), np.linalg.inv(np.linalg.cholesky(matrix)), atol=1e-11)
+
+
+@pytest.mark.parametrize("error", [1e-7, 1e-2, 30.0])
+def test_a_rough_matrix_leaves_the_tolerance_as_it_is(error):
+    rng = np.random.default_rng(0)
+    root, wrong, rows = (rng.standard_normal((20, 20)) for _ in range(3))
+    matrix = root @ root.T + np.eye(20)
+    rough = matrix + error * wrong @ wrong.T
+    solver = ConjugateGradients(
+        lambda x: x @ matrix, np.asarray, SELF, 1e-9, 200, "", "", rough=lambda x: x @ rough
+    )
+    residual = solver.solve(rows) @ matrix - rows
+    assert np.linalg.norm(residual) < 2e-9 * np.linalg.norm(rows)
+
+
+@given(st.integers(1, 20), st.integers(1, 9), st.integers(1, 35), st.sampled_from(["f4", "f8"]))
+def test_thin_products_are_blass(height, width, count, kind):
+    rng = np.random.default_rng(count)
+    matrix, rows = (rng.standard_normal((n, width)).astype(kind) for n in (height, count))
+    there = thin.times(rows, matrix, transposed=True)
+    atol = 100 * np.finfo(kind).eps
+    np.testing.assert_allclose(there, rows @ matrix.T, atol=atol)
+    np.testing.assert_allclose(thin.times(there, matrix), there @ matrix, atol=10 * atol)

@@ -57,9 +57,7 @@ def _amplitudes(patch: Patch, window: Array, spectrum: Array, count: int, comm: 
     return transpose(rows.astype(np.float32), comm)
 
 
-def _observed_modes(
-    survey: Survey, window: Array, count: int, lmax: int
-) -> Iterator[Array]:
+def _observed_modes(survey: Survey, window: Array, count: int, lmax: int) -> Iterator[Array]:
     """Yield this rank's columns of U as maps, a few at a time, in single precision."""
     patch, comm, spectrum = survey.patch, survey.store.comm, purification_spectrum(lmax)
     amplitudes = _amplitudes(patch, window, spectrum, count, comm)
