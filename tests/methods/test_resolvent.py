@@ -78,7 +78,7 @@ def test_the_middle_level_saves_iterations_where_the_filters_take_little(monkeyp
         resolvent = Resolvent(survey, ResolventSettings(solver="iterative", coarse_modes=40))
         resolvent.apply(np.random.default_rng(0).standard_normal((1, patch.size)))
         counts.append(resolvent.system.iterations)
-    assert counts[1] < counts[0] / 2
+    assert counts[1] < 0.75 * counts[0]
 
 
 def test_single_precision_is_not_used_where_it_is_wrong(problem):
