@@ -95,20 +95,20 @@ def study(trees: Trees, folder: Path, arguments: argparse.Namespace) -> dict[str
     return {**rows, **result, "faster": rows["release"]["seconds"] / rows["today"]["seconds"]}
 
 
-def write_map(folder: Path) -> None:
-    """Write a filtered sky with noise."""
+def write_map(source: Path, target: Path) -> None:
+    """Write a sky with noise, filtered by the matrix in `source`."""
     import healpy as hp
     import numpy as np
 
     import ebleak
     from ebleak.sky.theory import planck_theory
 
-    matrix = ebleak.read_obsmat(folder / "matrix.npz")
+    matrix = ebleak.read_obsmat(source)
     theory = planck_theory(3 * matrix.nside - 1)
     np.random.seed(1)  # noqa: NPY002  healpy draws from the global state.
     sky = hp.synfast([theory.tt, theory.ee, theory.bb_lensing, theory.te], matrix.nside, new=True)
     noise = 0.05 * np.random.default_rng(1).standard_normal(sky.shape)
-    ebleak.write_map(folder / "map.fits", ebleak.SkyMap(matrix.observe(sky + noise), "C"))
+    ebleak.write_map(target, ebleak.SkyMap(matrix.observe(sky + noise), "C"))
 
 
 def difference(first: Path, second: Path) -> float:
@@ -126,7 +126,7 @@ def clean(trees: Trees, folder: Path, arguments: argparse.Namespace) -> dict[str
     matrix, costs = folder / "matrix.npz", {}
     measure("obsmat", ROOT / "configs/paper.toml", "--out", matrix)
     with ProcessPoolExecutor(1) as pool:
-        pool.submit(write_map, folder).result()
+        pool.submit(write_map, matrix, folder / "map.fits").result()
     command = ["clean", folder / "map.fits", "--obsmat", matrix, "--method=resolvent"]
     for run, side in (("first", "today"), ("second", "today"), ("release", "release")):
         with imported_from(trees[side]):

@@ -1,4 +1,4 @@
-"""Ground noise maps, from TOAST's detector noise and atmosphere sent through the filters."""
+"""Ground noise maps, from TOAST's detector noise and atmosphere, sent through the filters."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -120,7 +120,8 @@ class ThinOperator:
         self.patch, self.comm, self.size = patch, comm, patch.size
         self._covariance, self._tiled = covariance, TiledStrips(strips, patch)
         self._solved = covariance.any(axis=(1, 2)).repeat(2)
-        self.memory_gb = 12 * comm.allreduce(self._tiled.entries) / 1e9  # In both precisions.
+        self.entries: int = comm.allreduce(self._tiled.entries)
+        self.memory_gb = 12 * self.entries / 1e9  # In both precisions.
 
     def _own_term(self, maps: Array, *, transposed: bool) -> Array:
         """Return this rank's term of (B - B R) m, or of its transpose."""
