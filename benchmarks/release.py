@@ -58,6 +58,7 @@ def purified(side: str, tree: Path, nside: int, count: int) -> dict[str, Any]:
         launch([str(ROOT / "benchmarks/purifiers.py"), side, str(nside), str(count), folder], 2)
         row = {name: values[()] for name, values in np.load(Path(folder, "side.npz")).items()}
     row["first_seconds"] = row.pop("first_done") - begun
+    print(side, {key: value for key, value in row.items() if key != "block"}, file=sys.stderr)
     return row
 
 
@@ -68,7 +69,6 @@ def maps(trees: Trees, folder: Path, arguments: argparse.Namespace) -> dict[str,
     rows = {x: purified(x, tree, arguments.nside, arguments.block) for x, tree in trees.items()}
     ours, theirs = (row.pop("block") for row in rows.values())
     rows = {side: {key: value.item() for key, value in row.items()} for side, row in rows.items()}
-    print(rows, file=sys.stderr)
     ratios = {key: rows["release"][key] / rows["today"][key] for key in rows["today"]}
     apart = np.linalg.norm(ours - theirs, axis=1) / np.linalg.norm(theirs, axis=1)
     result = agreed(leakage=abs(ratios["leakage"] - 1), block=float(apart.max()))

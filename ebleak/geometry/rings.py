@@ -10,13 +10,27 @@ import numpy as np
 from scipy.special import gammaln
 
 from ebleak.geometry.patch import Array, Patch
+from ebleak.lanes import prefetch
+
+# One ring's sums lie far apart, so the memory is asked for them this many m early.
+AHEAD = 8
+
+
+@numba.njit(cache=True, inline="always")
+def _fetch(sums: Array, slot: int, ring: int) -> None:
+    _, _, rings, count = sums.shape
+    for side in range(2):
+        for k in range(0, count, 64 // sums.itemsize):
+            prefetch(sums, ((2 * slot + side) * rings + ring) * count + k)
 
 
 @numba.njit(cache=True, fastmath=True)
 def _pick(spectrum: Array, phases: Array, slots: Array, ring: int, sums: Array) -> None:
     length, count = spectrum.shape
     for m, phase in enumerate(phases):
-        ahead, behind, slot = m % length, -m % length, slots[m]
+        _fetch(sums, slots[min(m + AHEAD, slots.size - 1)], ring)
+        ahead, slot = m if m < length else m % length, slots[m]
+        behind = length - ahead if ahead else 0
         for k in range(count):
             sums[slot, 0, ring, k] = phase * spectrum[ahead, k]
         for k in range(count):
@@ -27,7 +41,9 @@ def _pick(spectrum: Array, phases: Array, slots: Array, ring: int, sums: Array) 
 def _fold(spectrum: Array, phases: Array, slots: Array, ring: int, sums: Array) -> None:
     length, count = spectrum.shape
     for m, phase in enumerate(phases):
-        ahead, behind, slot = m % length, -m % length, slots[m]
+        _fetch(sums, slots[min(m + AHEAD, slots.size - 1)], ring)
+        ahead, slot = m if m < length else m % length, slots[m]
+        behind = length - ahead if ahead else 0
         for k in range(count):
             spectrum[ahead, k] += phase.conjugate() * sums[slot, 0, ring, k]
         for k in range(count):
@@ -46,7 +62,7 @@ class RingSums:
     def __init__(self, patch: Patch, mmax: int, slots: Array | None = None) -> None:
         every, (ring, self._places) = patch.grid.rings, patch.grid.ring_places(patch.pixels)
         used, counts = np.unique(ring, return_counts=True)
-        self._members = np.split(np.argsort(ring, kind="stable"), np.cumsum(counts)[:-1])
+        self._members = np.split(np.argsort(ring, kind="stable"), np.cumsum(counts))[:-1]
         self.theta, self._lengths = every.theta[used], every.nphi[used].astype(int)
         self._phases = np.exp(-1j * np.outer(every.phi0[used], np.arange(mmax + 1)))
         self._slots = np.arange(mmax + 1) if slots is None else slots

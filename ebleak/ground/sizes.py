@@ -91,7 +91,7 @@ def estimate_sizes(config: Config, schedule: "GroundSchedule") -> Sizes:
         subscans = duration / (length / instrument.scan_rate_deg_s + 2)
         drift = 0.6 * SIDEREAL_DEG_PER_S * duration / pixel_deg
         crossed = 1.3 * length / pixel_deg
-        entries += 2 * (poly_order + 1) * subscans * crossed * (1 + 8 * drift / subscans)
+        entries += 2 * (poly_order + 1) * subscans * crossed
         ground = max(0, ground_order - poly_order)
         entries += 2 * ground * min(samples, crossed * (1 + drift))
         longest = max(longest, samples)

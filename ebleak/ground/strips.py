@@ -13,7 +13,17 @@ import numba
 import numpy as np
 
 from ebleak.geometry.patch import Array, Patch
-from ebleak.parallel.lanes import LANES, add_scaled, aligned_zeros, load, prefetch, store, zeros
+from ebleak.lanes import (
+    LANES,
+    add_scaled,
+    add_times,
+    aligned_zeros,
+    load,
+    load_eight,
+    prefetch,
+    store,
+    zeros,
+)
 
 HEIGHT = 4
 TILE_SIDE = 32
@@ -181,6 +191,44 @@ def _gram(
     return result
 
 
+@numba.njit(cache=True)
+def _gram_of_one(
+    layout: Layout, order: Array, count: int, left: Array, right: Array, sky: Array
+) -> Array:
+    """Do as `_gram` for a lone map. The lanes are now an entry's eight values."""
+    tile_starts, piece_starts, strips, pixels = layout
+    amounts, wide = aligned_zeros(8 * count, sky), aligned_zeros(8 * _TILE, sky)
+    halves, copies = amounts.reshape(count, 2, HEIGHT), wide.reshape(_TILE, 2, HEIGHT)
+    result, values = np.empty_like(sky), right.reshape(-1)
+    for tile in range(tile_starts.size - 1):
+        for i, place in enumerate(order[tile * _TILE : (tile + 1) * _TILE]):
+            for k in range(HEIGHT):
+                copies[i, 0, k], copies[i, 1, k] = sky[2 * place], sky[2 * place + 1]
+        for piece in range(tile_starts[tile], tile_starts[tile + 1]):
+            sums = load_eight(amounts, 8 * strips[piece])
+            for i in range(piece_starts[piece], piece_starts[piece + 1]):
+                prefetch(values, 8 * (np.int64(i) + AHEAD))
+                entry = load_eight(values, 8 * np.int64(i))
+                sums = add_times(sums, entry, load_eight(wide, 8 * np.int64(pixels[i])))
+            store(amounts, 8 * strips[piece], sums)
+    halves[:, 0] += halves[:, 1]
+    halves[:, 1] = halves[:, 0]
+    values = left.reshape(-1)
+    for tile in range(tile_starts.size - 1):
+        wide[:] = 0
+        for piece in range(tile_starts[tile], tile_starts[tile + 1]):
+            sums = load_eight(amounts, 8 * strips[piece])
+            for i in range(piece_starts[piece], piece_starts[piece + 1]):
+                prefetch(values, 8 * (np.int64(i) + AHEAD))
+                entry, to = load_eight(values, 8 * np.int64(i)), 8 * np.int64(pixels[i])
+                store(wide, to, add_times(load_eight(wide, to), entry, sums))
+        for i, place in enumerate(order[tile * _TILE : (tile + 1) * _TILE]):
+            for k in range(2):
+                first, second = copies[i, k, 0] + copies[i, k, 1], copies[i, k, 2] + copies[i, k, 3]
+                result[2 * place + k] = first + second
+    return result
+
+
 class TiledStrips:
     """Strips, cut into a piece for each tile of a patch. Pixels outside it are left out.
 
@@ -214,4 +262,5 @@ class TiledStrips:
         sides = self._single if maps.dtype == np.float32 else self._values
         left, right = (sides[-1], sides[0]) if transposed else (sides[0], sides[-1])
         maps = np.ascontiguousarray(maps, sides.dtype)
-        return _gram(self._layout, self._order, self._count, left, right, maps)
+        factors = (self._layout, self._order, self._count, left, right)
+        return _gram_of_one(*factors, maps[0])[None] if len(maps) == 1 else _gram(*factors, maps)

@@ -17,11 +17,11 @@ from ebleak.ground.coverage import Coverage
 from ebleak.ground.filters.basis import FilterBasis, MaskedFit, Packed
 from ebleak.ground.operator import DetectorScan
 from ebleak.ground.scanning import Removal
+from ebleak.lanes import LANES, add_scaled, load, store, zeros
 from ebleak.limits import require_memory
 from ebleak.parallel.blocks import MESSAGE_BYTES, Comm
 from ebleak.parallel.cores import on_every_rank, on_node
 from ebleak.parallel.factors import CELL, Factors
-from ebleak.parallel.lanes import LANES, add_scaled, load, store, zeros
 from ebleak.parallel.tiles import Piece, Tiles, as_tiles
 
 # A pixel of a filter's segment has the key SEGMENT_KEY * segment + pixel.

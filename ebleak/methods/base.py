@@ -88,7 +88,7 @@ class Work:
 
 def transform_seconds(rings: int, lmax: int) -> float:
     """Return the core-seconds of one transform of a patch that crosses so many rings."""
-    return 1e-3 + rings * lmax * (3e-10 * lmax + 1.5e-7)
+    return 1e-3 + rings * lmax * (6e-10 * lmax + 3e-8)
 
 
 @dataclass(frozen=True)

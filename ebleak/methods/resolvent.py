@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from ebleak.solvers.krylov import ConjugateGradients, Linear
 
 PROBES = 8
-TYPICAL_ITERATIONS = 150
+TYPICAL_ITERATIONS = 70
 # The system's covariance and the middle level's are compressed if all then takes at most this share
 # of the free memory.
 COMPRESSED_COPIES, MEMORY_SHARE = 1.6, 0.6
@@ -51,7 +51,7 @@ class ResolventSettings(Section):
         1000, ge=1, le=10**6, description="A solve that needs more is an error."
     )
     coarse_modes: int = Field(
-        800,
+        400,
         ge=0,
         le=10000,
         description="The E modes in the preconditioner. Each takes 4 bytes per value of a map, "
@@ -105,13 +105,17 @@ class Resolvent(Method):
                 ("resolvent", cls.title): dense_solve_seconds(n, job.ranks, job.threads),
             }
             spread = dense_solve_gb(n) / job.ranks
-            return Cost(2e-10 * n**2, stages, spread, spread, dense=True)
-        modes, spread = _coarse_modes(settings, n), _iterative_gb(settings, n) / job.ranks
-        set_up = modes * (work.observe + 2e-7 * n + 2e-11 * modes * n + 3e-6 * modes) / job.ranks
-        solve = TYPICAL_ITERATIONS * 2 * (work.transform + work.observe)
-        return Cost(
-            solve, {("resolvent", cls.title): set_up}, spread, spread, 2 * TYPICAL_ITERATIONS
-        )
+            return Cost(1.5e-10 * n**2, stages, spread, spread, dense=True)
+        need, compressed = _iterative_gb(settings, n), 1.6e-8 * n**1.5
+        set_up, step = 0.0, 3 * work.transform + 2 * work.observe
+        if need + compressed < MEMORY_SHARE * job.nodes * job.free_gb:
+            set_up, step = 190 * work.transform, 0.6 * work.transform + 1.2 * work.observe
+            need += compressed
+        modes = _coarse_modes(settings, n)
+        set_up += modes * (step / 2 + 4e-11 * modes * n + 3e-6 * modes)
+        stages = {("resolvent", cls.title): set_up / job.ranks}
+        held = need / job.ranks + 1e-6 * min(n, 5e5)  # With the vectors of a block.
+        return Cost(TYPICAL_ITERATIONS * step, stages, held, held, 2 * TYPICAL_ITERATIONS)
 
     @property
     def _label(self) -> str:

@@ -1,17 +1,18 @@
 """The covariance of a sky of E modes, in single precision and many times faster than transforms.
 
 For each m it is a matrix between the rings of a patch. A band of latitude holds only its share of
-the sky's modes, so that matrix has a low rank, and is kept as F F^T. Each rank has its own m.
+the sky's modes, so that matrix has a low rank, and is kept as F F^T. Each rank has its own m
+for those products, and its own rings for the Fourier transforms before and after them.
 """
 
 import numba
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.rings import RingSums, ring_functions
-from ebleak.parallel.blocks import Comm, pools
-from ebleak.parallel.lanes import LANES, aligned_zeros
+from ebleak.lanes import LANES, aligned_zeros, load, store
+from ebleak.parallel.blocks import Comm, pools, share
 from ebleak.parallel.thin import add_product, add_transposed_product
 
 # What is left out of a matrix's diagonal, over the power of the faintest multipole.
@@ -26,21 +27,24 @@ def compressed_gb(patch: Patch) -> float:
     return 8 * rings * lmax * (rank + 4 * MAPS_PER_TURN) / 1e9
 
 
-def _factor(theta: Array, m: int, spectrum: Array) -> Array:
-    """Return F for one m, by a Cholesky factorisation that stops where the rest is negligible."""
+def _factor(theta: Array, m: int, spectrum: Array, rows: Array) -> Array:
+    """Return F for one m, by a Cholesky factorisation that stops where the rest is negligible.
+
+    `rows` has the row of F for each of the rings' sums.
+    """
     waves = ring_functions(theta, m, spectrum.size - 1, 2).reshape(-1, 2 * theta.size)
     waves *= np.sqrt(spectrum[m:, None] / 2)
     floor = TRUNCATION * spectrum[spectrum > 0].min()
     seen = np.flatnonzero(np.einsum("ij,ij->j", waves, waves) > floor * 1e-8)
     if seen.size < waves.shape[1]:
         waves = waves.take(seen, axis=1)
-    lower, pivots, rank = np.empty((0, 0)), np.empty(0, int), 0
+    upper, pivots, rank = np.empty((0, 0)), np.empty(0, int), 0
     if seen.size:
-        matrix = (waves.T @ waves).T
-        lower, pivots, rank, _ = lapack.dpstrf(matrix, tol=floor, lower=1, overwrite_a=1)
+        matrix = blas.dsyrk(1.0, waves.T)  # This leaves zeros below the diagonal.
+        upper, pivots, rank, _ = lapack.dpstrf(matrix, tol=floor, overwrite_a=1)
     # A width in whole eights spares vectorised loops their slow last steps.
     factor = np.zeros((2 * theta.size, -(-rank // 8) * 8), np.float32)
-    factor[seen[pivots - 1], :rank] = np.tril(lower[:, :rank].astype(np.float32))
+    factor[rows[seen[pivots - 1]], :rank] = upper[:rank].T
     return factor
 
 
@@ -63,42 +67,70 @@ def _multiply_one(factor: Array, sums: Array) -> None:
 
 
 @numba.njit(cache=True)
-def _multiply(factor: Array, slot: int, slots: int, widths: Array, pooled: Array) -> None:
-    """Apply F F^T to one m of every rank's sums, in place. They have `widths` real columns."""
+def _multiply(
+    factor: Array, slot: int, slots: int, heights: Array, width: int, pooled: Array
+) -> None:
+    """Apply F F^T to one m, in place. `pooled` has each rank's sums, (slots, its height, width)."""
     rows, rank = factor.shape
-    groups = -(-widths.sum() // LANES)
-    columns = aligned_zeros(groups * rows * LANES, factor)
-    amounts = aligned_zeros(groups * rank * LANES, factor)
-    lanes = columns.reshape(groups, rows, LANES)
+    side = 2 if width == 2 else LANES
+    groups = -(-width // side)
+    columns = aligned_zeros(groups * rows * side, factor)
+    lanes = columns.reshape(groups, rows, side)
     for back in (False, True):
-        if back:
+        if back and width == 2:
+            _multiply_one(factor, columns)
+        elif back:
+            amounts = aligned_zeros(groups * rank * LANES, factor)
             add_transposed_product(factor, groups, columns, amounts)
             columns[:] = 0
             add_product(factor, groups, amounts, columns)
-        before = 0
-        for width in widths:
-            own = pooled[(before * slots + width * slot) * rows :][: rows * width]
-            block, done = own.reshape(rows, width), 0
-            while done < width:
-                group, lane = divmod(before + done, LANES)
-                count = min(width - done, LANES - lane)
-                here, there = block[:, done : done + count], lanes[group, :, lane : lane + count]
-                source, target = (there, here) if back else (here, there)
-                for row in range(rows):
-                    for k in range(count):
-                        target[row, k] = source[row, k]
-                done += count
-            before += width
+        top = 0
+        for height in heights:
+            own = pooled[(top * slots + height * slot) * width :][: height * width]
+            block = own.reshape(height, width)
+            for group in range(groups):
+                first, there = group * side, lanes[group, top : top + height]
+                count = min(side, width - first)
+                for row in range(height):
+                    if count < LANES:
+                        for k in range(count):
+                            if back:
+                                block[row, first + k] = there[row, k]
+                            else:
+                                there[row, k] = block[row, first + k]
+                    elif back:
+                        store(
+                            own,
+                            row * width + first,
+                            load(columns, (group * rows + top + row) * LANES),
+                        )
+                    else:
+                        store(
+                            columns,
+                            (group * rows + top + row) * LANES,
+                            load(own, row * width + first),
+                        )
+            top += height
 
 
 class CompressedCovariance:
     """C for a sky with the spectrum EE, whose length sets the band limit. All is collective."""
 
     def __init__(self, patch: Patch, ee: Array, comm: Comm) -> None:
+        used, ring = np.unique(patch.grid.ring_places(patch.pixels)[0], return_inverse=True)
+        bands = [share(used.size, comm, rank=rank) for rank in range(comm.size)]
+        self._members = [np.flatnonzero((own.start <= ring) & (ring < own.stop)) for own in bands]
         dealt = [range(rank, ee.size, comm.size) for rank in range(comm.size)]
         self._comm, self._counts = comm, np.array([len(own) for own in dealt])
-        self._rings = RingSums(patch, ee.size - 1, np.argsort(np.concatenate(dealt)))
-        self._factors = [_factor(self._rings.theta, m, ee) for m in dealt[comm.rank]]
+        self._heights = np.array([2 * len(own) for own in bands])
+
+        own = Patch(patch.grid, patch.pixels[self._members[comm.rank]])
+        self._rings = RingSums(own, ee.size - 1, np.argsort(np.concatenate(dealt)))
+        # The sums arrive rank after rank, and each rank's have both sides.
+        sides = np.arange(2 * used.size).reshape(2, -1)
+        rows = np.argsort(np.concatenate([sides[:, x.start : x.stop].ravel() for x in bands]))
+        theta = patch.grid.rings.theta[used]
+        self._factors = [_factor(theta, m, ee, rows) for m in dealt[comm.rank]]
         self._spaces = [np.empty(0, np.float32)] * 2
 
     @property
@@ -112,26 +144,39 @@ class CompressedCovariance:
             self._spaces[number] = np.empty(size, np.float32)
         return self._spaces[number][:size]
 
+    def _on_own_rings(self, fields: Array) -> Array:
+        """Return C f on this rank's rings, given all of a turn's fields there."""
+        comm, width, slots = self._comm, 2 * len(fields), len(self._factors)
+        sent = width * self._heights[comm.rank] * self._counts
+        received = width * self._heights * slots
+        own = pooled = self._space(0, sent.sum())
+        sums = own.view(np.complex64).reshape(self._rings.shape(len(fields)))
+        self._rings.fill(sums, fields)
+        if comm.size > 1:
+            pooled = self._space(1, received.sum())
+            comm.Alltoallv([own, sent], [pooled, received])
+        for slot, factor in enumerate(self._factors):
+            _multiply(factor, slot, slots, self._heights, width, pooled)
+        if comm.size > 1:
+            comm.Alltoallv([pooled, received], [own, sent])
+        return self._rings.fields(sums)
+
     def apply(self, maps: Array) -> Array:
         """Return C m for each of this rank's maps."""
-        comm, rows, slots = self._comm, 2 * self._rings.theta.size, len(self._factors)
+        comm, lengths = self._comm, np.array([own.size for own in self._members])
         fields = np.ascontiguousarray(maps, np.float32).view(np.complex64)
         result = np.empty_like(fields)
         for part, sizes in pools(len(maps), 1, comm, MAPS_PER_TURN):
-            widths = 2 * np.array(sizes)
-            sent, received = rows * widths[comm.rank] * self._counts, rows * slots * widths
-            own = pooled = self._space(0, sent.sum())
-            sums = own.view(np.complex64).reshape(self._rings.shape(sizes[comm.rank]))
-            self._rings.fill(sums, fields[part])
-            if comm.size > 1:
-                pooled = self._space(1, received.sum())
-                comm.Alltoallv([own, sent], [pooled, received])
-            for slot, factor in enumerate(self._factors):
-                if sum(sizes) == 1:
-                    _multiply_one(factor, pooled[2 * rows * slot :])
-                else:
-                    _multiply(factor, slot, slots, widths, pooled)
-            if comm.size > 1:
-                comm.Alltoallv([pooled, received], [own, sent])
-            result[part] = self._rings.fields(sums)
+            ours, theirs = sizes[comm.rank] * lengths, np.array(sizes) * lengths[comm.rank]
+            pieces = np.concatenate([fields[part].take(x, axis=1).ravel() for x in self._members])
+            pooled = np.empty((sum(sizes), lengths[comm.rank]), np.complex64)
+            comm.Alltoallv([pieces, ours], [pooled, theirs])
+            comm.Alltoallv([self._on_own_rings(pooled), theirs], [pieces, ours])
+            for own, piece in zip(
+                self._members, np.split(pieces, np.cumsum(ours)[:-1]), strict=True
+            ):
+                for row, values in zip(
+                    result[part], piece.reshape(sizes[comm.rank], own.size), strict=True
+                ):
+                    row[own] = values
         return result.view(np.float32)

@@ -12,7 +12,7 @@ ONE_RANK = {"paired": 3.0, "tridiagonal": 4.8, "lapack": 10.0}
 DISTRIBUTED = {"scalapack": 8.0, "elpa": 10.0, "krylovschur": 9.0}
 # Core-seconds per cubed map value, on the dry run's reference machine.
 COST = {
-    "paired": 2.6e-10,
+    "paired": 3.2e-10,
     "tridiagonal": 5e-10,
     "lapack": 1.5e-9,
     "scalapack": 6e-9,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from ebleak.errors import EbleakError
+from ebleak.geometry.tabulated import TABLE_BYTES
 from ebleak.ground.assemble import DENSE_COPIES
 from ebleak.ground.filters.table import is_one_projection
 from ebleak.ground.rows import PEAK_OVER_TILES
@@ -62,12 +63,12 @@ def _operator_bytes(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[
     if config.filters.route != "petsc":
         # A chain keeps its pointing, and each detector's own templates.
         held = sum(
-            8 * sizes.entries + 24 * sizes.samples * filters.common_mode
+            12 * sizes.entries + 24 * sizes.samples * filters.common_mode
             if is_one_projection(filters)
             else 100 * sizes.samples
             for filters in matrices
         )
-        return held + 18 * sizes.samples * config.filters.common_mode, held
+        return held + 6 * sizes.entries + 18 * sizes.samples * config.filters.common_mode, held
     dense, sparse = 4 * sizes.values**2, 6 * sizes.fill * sizes.values**2
     tiles = 2 * min(1, TILE_PADDING * sizes.fill) * sizes.values**2
     if not all(map(is_one_projection, matrices)):
@@ -82,6 +83,8 @@ def _memory_gb(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float
     """Return the peaks of rank 0, of another rank and of rank 0's node."""
     # A batch of maps, and the filter of one scan, do not depend on the rank count.
     own = 150 * 8 * sizes.values + 800 * sizes.longest
+    if (table := 8 * sizes.rings * (3 * config.sky.nside) ** 2) <= TABLE_BYTES:
+        own += 4 * table  # One for each spin, and the block of coefficients that they serve.
     if config.filters.route == "toast":
         own += 70 * sizes.samples
     making, held = (size / job.ranks / 1e9 for size in _operator_bytes(config, sizes, job))

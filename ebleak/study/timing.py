@@ -22,7 +22,7 @@ from ebleak.spectra.probes import MARGIN, default_probes
 
 REFERENCE_GFLOPS = 26.0
 # Typical iterations of the Fisher bound and of the Wiener filter. They depend on the settings.
-BOUND_ITERATIONS, WIENER_ITERATIONS = 25, 120
+BOUND_ITERATIONS, WIENER_ITERATIONS = 45, 120
 
 
 def core_gflops() -> float:
@@ -39,7 +39,7 @@ def core_gflops() -> float:
 
 
 def _draw_seconds(config: StudyConfig) -> float:
-    return 5e-8 * (3 * config.sky.nside) ** 2
+    return 9e-8 * (3 * config.sky.nside) ** 2
 
 
 def is_dense(sizes: Sizes, job: Resources) -> bool:
@@ -121,13 +121,13 @@ def _map_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str,
     runs, work, ranks = config.simulations, work_of(config, sizes, job), job.ranks
     realisations = runs.count + (runs.reference or runs.count)
     skies = 3 * realisations + (2 * runs.count if config.foregrounds.residual else 0)
-    noise = 2.3e-7 * sizes.fourier_samples + 3e-8 * sizes.samples
+    noise = 5e-8 * sizes.fourier_samples + 3e-8 * sizes.samples
     if not is_one_projection(config.filters):
         noise += _chain_seconds(config.filters, sizes)
     pointing = 1 + (sizes.scans / ranks + 0.5) * 0.2 + sizes.hours / ranks * 0.3
     seconds = {
         "schedule": 4.5 + 0.1 * sizes.scans,
-        "theory": 11 / min(2, ranks * job.threads),
+        "theory": 18 / min(2, ranks * job.threads),
         "transfer_skies": runs.transfer * work.draw_and_observe / ranks,
         "calibration": 4 * runs.calibration * (noise + 7 * work.transform) / ranks,
         "noise": noise_sources(config) * realisations * noise / ranks,

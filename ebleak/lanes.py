@@ -13,8 +13,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, register_model
-
-from ebleak.geometry.grid import Array
+from numpy.typing import NDArray
 
 LANES = 16
 # Its functions are called without their first argument, which a type checker would miss.
@@ -22,19 +21,19 @@ intrinsic: Any = extending.intrinsic
 
 
 class _Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(name=f"Lanes({dtype}, {count})")
 
 
-def _vector(dtype: Any) -> Any:
-    return ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), LANES)
+def _vector(dtype: Any, count: int = LANES) -> Any:
+    return ir.VectorType(ir.FloatType() if dtype == types.float32 else ir.DoubleType(), count)
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _vector(kind.dtype))
+        super().__init__(manager, kind, _vector(kind.dtype, kind.count))
 
 
 def _flat(array: Any) -> Any:
@@ -42,9 +41,17 @@ def _flat(array: Any) -> Any:
     return types.Array(array.dtype, 1, "C", readonly=not array.mutable)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [index]), _vector(kind.dtype).as_pointer())
+def _address(context: Any, builder: Any, kind: Any, values: Any, count: int) -> Any:
+    """Return that of so many lanes, given the `values` of an array and of an index."""
+    data = context.make_array(_flat(kind))(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(data, [values[1]]), _vector(kind.dtype, count).as_pointer())
+
+
+def _loading(array: Any, count: int) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values, count), align=4)
+
+    return _Lanes(array.dtype, count)(_flat(array), types.intp), generate
 
 
 @intrinsic
@@ -71,21 +78,34 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def load(_: Any, array: Any, index: Any) -> Any:
     """Return array[index : index + 16], in the array's precision."""
+    return _loading(array, LANES)
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, _flat(array), *values), align=4)
 
-    return _Lanes(array.dtype)(_flat(array), types.intp), generate
+@intrinsic
+def load_eight(_: Any, array: Any, index: Any) -> Any:
+    """Return array[index : index + 8], as lanes for `store` and `add_times`."""
+    return _loading(array, 8)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """Set array[index : index + 16]."""
+    """Write lanes into an array, from an index on."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, _flat(array), *values[:2]), align=4)
+        builder.store(values[2], _address(context, builder, array, values, lanes.count), align=4)
 
-    return types.void(_flat(array), types.intp, _Lanes(array.dtype)), generate
+    return types.void(_flat(array), types.intp, _Lanes(array.dtype, lanes.count)), generate
+
+
+@intrinsic
+def add_times(_: Any, total: Any, first: Any, second: Any) -> Any:
+    """Return total + first * second, lane by lane."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        product = builder.fmul(values[1], values[2], flags=["contract"])
+        return builder.fadd(values[0], product, flags=["contract"])
+
+    return total(total, total, total), generate
 
 
 @intrinsic
@@ -105,7 +125,7 @@ def add_scaled(_: Any, total: Any, scale: Any, lanes: Any) -> Any:
 
 
 @numba.njit(cache=True)
-def aligned_zeros(count: int, like: Array) -> Array:
+def aligned_zeros(count: int, like: NDArray[Any]) -> NDArray[Any]:
     """Return zeros that begin at a cache line, since lanes that straddle two take twice as long."""
     spare = np.zeros(count + LANES, like.dtype)
     skipped = (64 - np.int64(spare.ctypes.data) % 64) % 64 // spare.itemsize
