@@ -51,16 +51,19 @@ class ResolventSettings(Section):
         1000, ge=1, le=10**6, description="A solve that needs more is an error."
     )
     coarse_modes: int = Field(
-        400,
-        ge=0,
+        -1,
+        ge=-1,
         le=10000,
-        description="The E modes in the preconditioner. Each takes 4 bytes per value of a map, "
-        "and twice that while it is made.",
+        description="The E modes in the preconditioner. More take longer to set up, and save "
+        "iterations. -1 takes 2000, falling to 800 for maps of 75,000 values or more.",
     )
 
 
 def _coarse_modes(settings: ResolventSettings, size: int) -> int:
-    return min(settings.coarse_modes, size // 2)  # Three eighths of a map's values are E modes.
+    modes = settings.coarse_modes
+    if modes < 0:
+        modes = min(max(60_000_000 // size, 800), 2000)
+    return min(modes, size // 2)  # Three eighths of a map's values are E modes.
 
 
 def _iterative_gb(settings: ResolventSettings, size: int) -> float:

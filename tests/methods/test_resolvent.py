@@ -109,7 +109,7 @@ def test_the_solve_is_dense_where_that_fits():
     with pytest.raises(EbleakError, match="Solve it iteratively"):
         chosen("dense", 272000)
     with pytest.raises(EbleakError, match="fewer coarse modes"):
-        chosen("auto", 8800000)
+        chosen("auto", 4400000)
 
 
 @settings(max_examples=10)
