@@ -1,5 +1,6 @@
 """Matrices in factors, through the commands."""
 
+from functools import partial
 from pathlib import Path
 
 import healpy as hp
@@ -50,14 +51,15 @@ def test_three_ranks_iterate_on_factors_to_the_dense_solution(folder, tmp_path):
     assert rms(three - one) < 1e-5 * rms(one)
 
 
-def test_spectra_are_those_of_the_assembled_matrix(folder, tmp_path):
-    command = ["spectra", folder / "map.fits", "--transfer-count", 4, "--ell-min", 24]
-    command += ["--bin-width", 40, "--obsmat"]
-    for name in ("h5", "npz"):
-        run(*command, folder / f"m.{name}", "--out", tmp_path / f"{name}.fits")
-    np.testing.assert_allclose(
-        *(np.loadtxt(tmp_path / f"{x}.txt") for x in ("h5", "npz")), rtol=1e-6
-    )
+def test_two_ranks_share_the_spectra_of_a_purified_map_as_one_finds_them(folder, tmp_path):
+    for name, launch in (("npz", run), ("h5", partial(mpirun, 2, "-m", "ebleak"))):
+        matrix, pure = ["--obsmat", folder / f"m.{name}"], tmp_path / f"pure_{name}.fits"
+        run("clean", folder / "map.fits", *matrix, "--method", "resolvent", "--out", pure)
+        options = ["--transfer-count", 4, "--ell-min", 24, "--bin-width", 40]
+        said = launch("spectra", pure, *matrix, *options, "--out", tmp_path / f"{name}.fits")
+    assert said.stdout.count("setting up") == 1
+    ours, theirs = (np.loadtxt(tmp_path / f"{name}.txt") for name in ("h5", "npz"))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-5)
 
 
 def test_what_has_no_factors_is_refused(folder, tmp_path):
