@@ -62,7 +62,7 @@ class ResolventSettings(Section):
 def _coarse_modes(settings: ResolventSettings, size: int) -> int:
     modes = settings.coarse_modes
     if modes < 0:
-        modes = min(max(60_000_000 // size, 800), 2000)
+        modes = min(max(60_000_000 // max(size, 1), 800), 2000)
     return min(modes, size // 2)  # Three eighths of a map's values are E modes.
 
 

@@ -138,8 +138,9 @@ def apply_summed(term: Callable[[Array], Array], maps: Array, comm: Comm) -> Arr
     The result has their precision, which all ranks must share.
     """
     size, result = maps.shape[1], np.empty(maps.shape, precision(maps))
-    # The terms take 16 maps in the time of one, so a turn holds whole sixteens, message or no.
-    most = 16 * int(np.clip(MESSAGE_BYTES // (16 * result.itemsize * size), 1, 4))
+    most = min(64, max(1, MESSAGE_BYTES // (result.itemsize * size)))
+    if most > 16:  # The terms take 16 maps in the time of two.
+        most -= most % 16
     for part, sizes in pools(len(maps), 1, comm, most):
         own = np.ascontiguousarray(maps[part], result.dtype)
         if comm.size == 1:
