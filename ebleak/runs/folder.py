@@ -51,7 +51,7 @@ def _conflict(folder: Path, config: Config, schedule: str | None) -> str:
     except EbleakError:
         return f"a run whose {CONFIG} cannot be read"
     differences = _differences(stored.model_dump(), config.model_dump())
-    harmless = ["study.memory_gb", "output.figures"]
+    harmless = ["study.memory_gb", "output.figures", "resolvent.coarse_modes"]
     if {stored.filters.route, config.filters.route} == {"auto", "factors"}:
         harmless.append(
             "filters.route"
