@@ -70,7 +70,8 @@ def make_factors(
     coverage, parts = Coverage(layout.grid, stokes=layout.stokes), list[Strips]()
 
     def build() -> None:
-        own, entries = [list(work)[number] for number in share(len(work), comm)], 0
+        mine = share(len(work), comm)
+        own, entries = list(work)[mine.start : mine.stop], 0
         for done, name in enumerate(own, 1):
             for scan in work[name]():
                 coverage.add(scan.pixels, scan.weights, scan.basis.good, scan.weight)

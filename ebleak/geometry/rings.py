@@ -73,7 +73,7 @@ class RingSums:
 
     def fill(self, sums: Array, fields: Array) -> None:
         """Write the sums of each row of `fields`."""
-        for ring, members in enumerate(self._members if len(fields) else ()):
+        for ring, members in enumerate(self._members):
             values = np.zeros((self._lengths[ring], len(fields)), sums.dtype)
             values[self._places[members]] = fields[:, members].T
             ducc0.fft.c2c(values, axes=(0,), out=values)
@@ -82,7 +82,7 @@ class RingSums:
     def fields(self, sums: Array) -> Array:
         """Return the fields whose waves on each ring have these amplitudes."""
         fields = np.empty((sums.shape[-1], self._places.size), sums.dtype)
-        for ring, members in enumerate(self._members if len(fields) else ()):
+        for ring, members in enumerate(self._members):
             values = np.zeros((self._lengths[ring], len(fields)), sums.dtype)
             _fold(values, self._phases[ring].astype(sums.dtype), self._slots, ring, sums)
             ducc0.fft.c2c(values, axes=(0,), forward=False, out=values)

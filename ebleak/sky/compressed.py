@@ -67,6 +67,17 @@ def _multiply_one(factor: Array, sums: Array) -> None:
 
 
 @numba.njit(cache=True)
+def _copy(source: Array, step: int, target: Array, stride: int, rows: int, count: int) -> None:
+    """Copy `count` values of each row, where the arrays' rows are `step` and `stride` apart."""
+    for row in range(rows):
+        if count == LANES:
+            store(target, row * stride, load(source, row * step))
+        else:
+            for k in range(count):
+                target[row * stride + k] = source[row * step + k]
+
+
+@numba.njit(cache=True)
 def _multiply(
     factor: Array, slot: int, slots: int, heights: Array, width: int, pooled: Array
 ) -> None:
@@ -75,42 +86,27 @@ def _multiply(
     side = 2 if width == 2 else LANES
     groups = -(-width // side)
     columns = aligned_zeros(groups * rows * side, factor)
-    lanes = columns.reshape(groups, rows, side)
-    for back in (False, True):
-        if back and width == 2:
-            _multiply_one(factor, columns)
-        elif back:
-            amounts = aligned_zeros(groups * rank * LANES, factor)
-            add_transposed_product(factor, groups, columns, amounts)
-            columns[:] = 0
-            add_product(factor, groups, amounts, columns)
-        top = 0
-        for height in heights:
-            own = pooled[(top * slots + height * slot) * width :][: height * width]
-            block = own.reshape(height, width)
-            for group in range(groups):
-                first, there = group * side, lanes[group, top : top + height]
-                count = min(side, width - first)
-                for row in range(height):
-                    if count < LANES:
-                        for k in range(count):
-                            if back:
-                                block[row, first + k] = there[row, k]
-                            else:
-                                there[row, k] = block[row, first + k]
-                    elif back:
-                        store(
-                            own,
-                            row * width + first,
-                            load(columns, (group * rows + top + row) * LANES),
-                        )
-                    else:
-                        store(
-                            columns,
-                            (group * rows + top + row) * LANES,
-                            load(own, row * width + first),
-                        )
-            top += height
+    # Where each rank's part of each group begins in `pooled` and in `columns`, and its shape.
+    pieces, top = [], 0
+    for height in heights:
+        for group in range(groups):
+            at = (top * slots + height * slot) * width + group * side
+            pieces.append(
+                (at, (group * rows + top) * side, height, min(side, width - group * side))
+            )
+        top += height
+
+    for at, to, height, count in pieces:
+        _copy(pooled[at:], width, columns[to:], side, height, count)
+    if width == 2:
+        _multiply_one(factor, columns)
+    else:
+        amounts = aligned_zeros(groups * rank * LANES, factor)
+        add_transposed_product(factor, groups, columns, amounts)
+        columns[:] = 0
+        add_product(factor, groups, amounts, columns)
+    for at, to, height, count in pieces:
+        _copy(columns[to:], side, pooled[at:], width, height, count)
 
 
 class CompressedCovariance:

@@ -104,12 +104,8 @@ class Estimator:
     def _by_area(self, values: Array) -> Array:
         return as_real(self.transforms.weighted(as_complex(values)))
 
-    def pseudo_powers(self, maps: Sequence[Array] | Array) -> Array:
-        """Return the pseudo powers of every pair of maps, shape (maps, maps, pseudo powers)."""
-        return self.pair_powers([values[None] for values in maps])[0]
-
     def pair_powers(self, blocks: Sequence[Array]) -> Array:
-        """Return those of every pair of blocks, shape (maps, blocks, blocks, powers)."""
+        """Return the pseudo powers of each pair of blocks: (maps, blocks, blocks, powers)."""
         result = np.empty((len(blocks[0]), len(blocks), len(blocks), len(self.coupling)))
         step = max(1, self.transforms.maps_at_once // len(blocks))
         for first in range(0, len(result), step):

@@ -36,7 +36,7 @@ def test_band_powers_and_windows_equal_namasters(window, kind):
     ]
     workspace = nmt.NmtWorkspace.from_fields(*fields, nmt.NmtBin.from_edges(EDGES[:-1], EDGES[1:]))
     estimator = Decoupled(PATCH, window, EDGES, kind)
-    ours = estimator.pseudo_powers(maps) @ estimator.unmix.T
+    ours = estimator.pair_powers([values[None] for values in maps])[0] @ estimator.unmix.T
     for i, j in ((0, 0), (0, 1)):
         theirs = workspace.decouple_cell(nmt.compute_coupled_cell(fields[i], fields[j]))[3]
         np.testing.assert_allclose(ours[i, j], theirs, rtol=1e-9)
