@@ -55,14 +55,14 @@ class ResolventSettings(Section):
         ge=-1,
         le=10000,
         description="The E modes in the preconditioner. More take longer to set up, and save "
-        "iterations. -1 takes 2000, falling to 800 for maps of 75,000 values or more.",
+        "iterations. -1 takes 2000, falling to 600 for maps of 100,000 values or more.",
     )
 
 
 def _coarse_modes(settings: ResolventSettings, size: int) -> int:
     modes = settings.coarse_modes
     if modes < 0:
-        modes = min(max(60_000_000 // max(size, 1), 800), 2000)
+        modes = min(max(60_000_000 // max(size, 1), 600), 2000)
     return min(modes, size // 2)  # Three eighths of a map's values are E modes.
 
 

@@ -14,6 +14,11 @@ from slepc4py import SLEPc  # noqa: E402
 
 __all__ = ["PETSc", "SLEPc"]
 
+# PETSc frees its copy of a communicator with the last object on it, and makes another, collectively,
+# for the next. Python frees objects at different times on different ranks, which would then wait
+# for each other for ever. This object keeps the copy for as long as the process lives.
+_ANCHOR = PETSc.Vec().create(PETSc.COMM_WORLD)
+
 
 def has_scalapack() -> bool:
     """Say whether this PETSc was built with ScaLAPACK."""

@@ -76,6 +76,25 @@ def small_pencils(comm):
     print("checked")
 
 
+def lingering_vectors(comm):
+    """One rank keeps PETSc's vectors after a solve, as it does when numba compiles within it."""
+    import numpy as np
+
+    from ebleak.solvers.krylov import ConjugateGradients
+
+    kept = []
+
+    def double(rows):
+        if comm.rank == 0:
+            kept.append(rows)
+        return 2 * rows
+
+    solver = ConjugateGradients(double, np.asarray, comm, 1e-9, 5, "the test", "")
+    for _ in range(2):
+        assert np.allclose(solver.solve(np.ones((1, 4))), 0.5)
+    print("checked")
+
+
 def main(task, comm):
     limit_threads(comm)
     if task == "algebra":
@@ -89,6 +108,8 @@ def main(task, comm):
         print("checked")
     elif task == "eigen":
         small_pencils(comm)
+    elif task == "linger":
+        lingering_vectors(comm)
     elif task == "stop":
         if comm.rank == 1:
             atexit.register(lambda: os.kill(os.getpid(), signal.SIGTERM) or print("survived"))

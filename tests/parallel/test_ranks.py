@@ -18,6 +18,10 @@ def test_slepc_takes_orders_that_the_ranks_cannot_share_equally():
     assert mpirun(6, SCRIPT, "eigen").stdout.count("checked") == 6
 
 
+def test_ranks_that_free_petsc_objects_at_different_times_do_not_hang():
+    assert mpirun(2, SCRIPT, "linger", timeout=60).stdout.count("checked") == 2
+
+
 def test_a_slow_rank_outlives_the_sigterm_that_follows_a_stop():
     result = mpirun(2, "-u", SCRIPT, "stop", check=False, timeout=60)
     assert result.returncode == 75 and "survived" in result.stdout
