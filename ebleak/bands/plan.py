@@ -4,8 +4,6 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from ebleak.bands.data import BandData
 from ebleak.bands.files import Files
 from ebleak.bands.manifest import Manifest
@@ -13,6 +11,7 @@ from ebleak.geometry.grid import Array
 from ebleak.methods.base import Work, transform_seconds
 from ebleak.parallel.resources import RANK_OVERHEAD_GB, Resources
 from ebleak.runs.store import REALISATIONS_PER_RANK
+from ebleak.sky.compressed import compressed_gb
 from ebleak.spectra.probes import MARGIN, default_probes
 from ebleak.warning import warn
 
@@ -114,15 +113,13 @@ def make_plan(
     lines, peak, disk = [], 0.0, 0.0
     for name, data in bands.items():
         patch, splits = data.patch, len(data.maps)
-        transform = transform_seconds(
-            np.unique(patch.grid.ring_places(patch.pixels)[0]).size, patch.lmax
-        )
+        transform = transform_seconds(patch.ring_count, patch.lmax)
         observe, draw = 0.02 * data.matrix_gb + 8e-8 * patch.size, 5e-8 * patch.lmax**2 + transform
         own = replace(job, memory_gb=job.memory_gb - data.matrix_gb / job.nodes)
         solver = method.solver(manifest.settings, patch.size, own, paired=data.paired)
-        cost = method.cost(
-            manifest.settings, Work(patch.size, transform, observe, draw + observe), own
-        )
+        compressed = compressed_gb(patch.grid, patch.ring_count)
+        work = Work(patch.size, transform, observe, draw + observe, compressed)
+        cost = method.cost(manifest.settings, work, own)
         for (stage, _), value in cost.stages.items():
             seconds[stage] += value
         simulated = counts.own * (splits + 1 + extras) + files.count("simulations") * (

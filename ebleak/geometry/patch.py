@@ -42,6 +42,11 @@ class Patch:
         return self.grid.lmax
 
     @cached_property
+    def ring_count(self) -> int:
+        """How many of the grid's rings it crosses."""
+        return np.unique(self.grid.ring_places(self.pixels)[0]).size
+
+    @cached_property
     def pixel_area(self) -> float:
         """The mean solid angle of a pixel."""
         return float(np.mean(self.grid.areas(self.pixels)))

@@ -78,12 +78,16 @@ class Assumptions:
 
 @dataclass(frozen=True)
 class Work:
-    """What costs scale with: a map's length, and the core-seconds for one map of three steps."""
+    """What costs scale with: a map's length, and the core-seconds for one map of three steps.
+
+    `compressed_gb` is the memory of the patch's compressed covariance.
+    """
 
     size: int
     transform: float
     observe: float
     draw_and_observe: float
+    compressed_gb: float
 
 
 def transform_seconds(rings: int, lmax: int) -> float:
@@ -107,6 +111,8 @@ class Cost:
         How many times one map goes through R or its transpose.
     dense
         Whether each map also goes through a dense matrix that is spread over the ranks.
+    stored_maps
+        The size of its stored set-up in maps, if that is not dense.
     """
 
     per_map: float = 0.0
@@ -115,6 +121,7 @@ class Cost:
     other_gb: float = 0.0
     products: int = 0
     dense: bool = False
+    stored_maps: float = 0.0
 
 
 class Method:

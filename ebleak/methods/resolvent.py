@@ -72,6 +72,12 @@ def _iterative_gb(settings: ResolventSettings, size: int) -> float:
     return (8 * size * modes + 16 * 27 * modes**2) / 1e9
 
 
+def _compressed_fits(settings: ResolventSettings, size: int, one_gb: float, job: Resources) -> bool:
+    """Say whether there is memory for the compressed covariances, of which one takes `one_gb`."""
+    need = COMPRESSED_COPIES * one_gb + _iterative_gb(settings, size)
+    return need < MEMORY_SHARE * job.nodes * job.free_gb
+
+
 def _probes(size: int, numbers: range) -> Array:
     """Return maps of random signs."""
     import numpy as np
@@ -109,16 +115,17 @@ class Resolvent(Method):
             }
             spread = dense_solve_gb(n) / job.ranks
             return Cost(1.5e-10 * n**2, stages, spread, spread, dense=True)
-        need, compressed = _iterative_gb(settings, n), 1.6e-8 * n**1.5
+        need = _iterative_gb(settings, n)
         set_up, step = 0.0, 3 * work.transform + 2 * work.observe
-        if need + compressed < MEMORY_SHARE * job.nodes * job.free_gb:
+        if _compressed_fits(settings, n, work.compressed_gb, job):
             set_up, step = 190 * work.transform, 0.6 * work.transform + 1.2 * work.observe
-            need += compressed
+            need += COMPRESSED_COPIES * work.compressed_gb
         modes = _coarse_modes(settings, n)
         set_up += modes * (step / 2 + 4e-11 * modes * n + 3e-6 * modes)
         stages = {("resolvent", cls.title): set_up / job.ranks}
         held = need / job.ranks + 1e-6 * min(n, 5e5)  # With the vectors of a block.
-        return Cost(TYPICAL_ITERATIONS * step, stages, held, held, 2 * TYPICAL_ITERATIONS)
+        per_map, products = TYPICAL_ITERATIONS * step, 2 * TYPICAL_ITERATIONS
+        return Cost(per_map, stages, held, held, products, stored_maps=modes / 2)
 
     @property
     def _label(self) -> str:
@@ -168,8 +175,9 @@ class Resolvent(Method):
         from ebleak.sky.compressed import compressed_gb
 
         patch, job = self.survey.patch, self.survey.resources
-        need = COMPRESSED_COPIES * compressed_gb(patch) + _iterative_gb(self.settings, patch.size)
-        return bool(self.survey.store.comm.bcast(need < MEMORY_SHARE * job.nodes * job.free_gb))
+        one_gb = compressed_gb(patch.grid, patch.ring_count)
+        fits = _compressed_fits(self.settings, patch.size, one_gb, job)
+        return bool(self.survey.store.comm.bcast(fits))
 
     def _covariance(self, spectrum: Array) -> Linear:
         """Return the product with the covariance of some E modes, at least to single precision."""

@@ -14,9 +14,9 @@ from slepc4py import SLEPc  # noqa: E402
 
 __all__ = ["PETSc", "SLEPc"]
 
-# PETSc frees its copy of a communicator with the last object on it, and makes another, collectively,
-# for the next. Python frees objects at different times on different ranks, which would then wait
-# for each other for ever. This object keeps the copy for as long as the process lives.
+# PETSc frees its copy of a communicator with the last object on it, and all ranks together make
+# another for the next. Python frees objects at different times on different ranks, which would then
+# wait for each other for ever. This object keeps the copy for as long as the process lives.
 _ANCHOR = PETSc.Vec().create(PETSc.COMM_WORLD)
 
 

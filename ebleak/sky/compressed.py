@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from scipy.linalg import blas, lapack
 
+from ebleak.geometry.grid import Grid
 from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.rings import RingSums, ring_functions
 from ebleak.lanes import LANES, aligned_zeros, load, store
@@ -20,11 +21,10 @@ TRUNCATION = 1e-5
 MAPS_PER_TURN = 32
 
 
-def compressed_gb(patch: Patch) -> float:
-    """Return about the memory that a patch's takes on all ranks together, work arrays included."""
-    rings, lmax = np.unique(patch.grid.ring_places(patch.pixels)[0]).size, patch.lmax
-    rank = 25 + 0.6 * lmax * rings / patch.grid.whole.rings.theta.size
-    return 8 * rings * lmax * (rank + 4 * MAPS_PER_TURN) / 1e9
+def compressed_gb(grid: Grid, rings: int) -> float:
+    """Return about its memory for a patch of so many rings, on all ranks and with work arrays."""
+    rank = 25 + 0.6 * grid.lmax * rings / grid.whole.rings.theta.size
+    return 8 * rings * grid.lmax * (rank + 4 * MAPS_PER_TURN) / 1e9
 
 
 def _factor(theta: Array, m: int, spectrum: Array, rows: Array) -> Array:

@@ -10,6 +10,7 @@ from collections import defaultdict
 import numpy as np
 
 from ebleak.config.schema import Filters
+from ebleak.geometry.healpix import Healpix
 from ebleak.ground.assemble import is_kept_dense
 from ebleak.ground.filters.table import is_one_projection, steps_of
 from ebleak.ground.plane import pixel_count
@@ -17,6 +18,7 @@ from ebleak.ground.sizes import Sizes
 from ebleak.methods.base import Work, transform_seconds
 from ebleak.methods.config import StudyConfig
 from ebleak.parallel.resources import Resources
+from ebleak.sky.compressed import compressed_gb
 from ebleak.solvers.choice import dense_solve_seconds, wiener_solver
 from ebleak.spectra.probes import MARGIN, default_probes
 
@@ -70,7 +72,9 @@ def work_of(config: StudyConfig, sizes: Sizes, job: Resources) -> Work:
     if config.filters.route == "toast":
         routed = 1.5e-7 * sizes.samples
     observe = _observe_seconds(config.model_filters, sizes, job)
-    return Work(sizes.values, transform, observe, _draw_seconds(config) + transform + routed)
+    drawn = _draw_seconds(config) + transform + routed
+    compressed = compressed_gb(Healpix(config.sky.nside), sizes.rings)
+    return Work(sizes.values, transform, observe, drawn, compressed)
 
 
 def maps_per_method(config: StudyConfig) -> int:

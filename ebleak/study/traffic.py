@@ -27,7 +27,9 @@ def traffic_gb(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float
     for choice in config.chosen.values():
         cost = choice.method.cost(choice.settings, work, job)
         repeats = len(config.cases) if "depth" in choice.method.needs else 1
-        set_ups |= dict.fromkeys(cost.stages, repeats)
+        if cost.dense:
+            set_ups |= dict.fromkeys(cost.stages, repeats)
+        read += repeats * cost.stored_maps
         if choice.satellite:
             templates = choice.method.templates * (runs.count + (runs.reference or runs.count))
             observed, read = observed + templates, read + maps + templates
