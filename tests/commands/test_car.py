@@ -96,6 +96,16 @@ def test_the_matrix_is_filterbins_with_toasts_own_car_pixels(workflow, tmp_path)
     np.testing.assert_allclose(ebleak.read_obsmat(path, like=qu).observe(qu), expected, atol=1e-12)
 
 
+def test_factors_purify_iteratively_as_the_assembled_matrix_does_densely(car, tmp_path):
+    run(*car.obsmat, "--factors", "--out", tmp_path / "matrix.h5")
+    clean = ["clean", car.map, "--method", "resolvent", "--no-store", "--obsmat"]
+    run(*clean, car.matrix, "--out", tmp_path / "dense.fits")
+    iterate = [f"--set=resolvent.{x}" for x in ("solver=iterative", "tolerance=1e-7")]
+    run(*clean, tmp_path / "matrix.h5", *iterate, "--out", tmp_path / "iterative.fits")
+    dense, iterative = (read(tmp_path / f"{name}.fits") for name in ("dense", "iterative"))
+    assert rms(iterative - dense) < 1e-4 * rms(dense)
+
+
 def test_a_template_like_the_map_is_pixells_sky_and_cleans_it(car, tmp_path):
     satellite = save(tmp_path / "satellite.fits", sky(32, e=E_MODES))
     run("template", satellite, "--no-wiener", "--like", car.map, "--out", tmp_path / "t.fits")
