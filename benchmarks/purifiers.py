@@ -47,6 +47,7 @@ def scaled_settings(nside: int, solver: str) -> list[str]:
     return [
         f"sky={{nside={nside}, fwhm_arcmin={15 / scale}}}",
         f"instrument.sample_rate_hz={20 * scale}",
+        f"spectra.ell_max={BAND.stop}",
         f"resolvent={{regulariser={0.03 * scale**2}, solver='{solver}'}}",
     ]
 
