@@ -6,6 +6,7 @@ solving take the shift s from the same random probes of K, so they solve the sam
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -23,7 +24,8 @@ if TYPE_CHECKING:
     from ebleak.solvers.krylov import ConjugateGradients, Linear
 
 PROBES = 8
-TYPICAL_ITERATIONS = 70
+# With the default number of coarse modes, and with none.
+TYPICAL_ITERATIONS, PLAIN_ITERATIONS = 70, 700
 # The system's covariance and the middle level's are compressed if all then takes at most this share
 # of the free memory.
 COMPRESSED_COPIES, MEMORY_SHARE = 1.6, 0.6
@@ -59,11 +61,21 @@ class ResolventSettings(Section):
     )
 
 
+def _default_modes(size: int) -> int:
+    return min(max(60_000_000 // max(size, 1), 600), 2000)
+
+
 def _coarse_modes(settings: ResolventSettings, size: int) -> int:
-    modes = settings.coarse_modes
-    if modes < 0:
-        modes = min(max(60_000_000 // max(size, 1), 600), 2000)
+    modes = _default_modes(size) if settings.coarse_modes < 0 else settings.coarse_modes
     return min(modes, size // 2)  # Three eighths of a map's values are E modes.
+
+
+def _iterations(settings: ResolventSettings, size: int) -> int:
+    """Return how many a solve is likely to take. They fall as the root of the coarse modes."""
+    if settings.coarse_modes < 0:
+        return TYPICAL_ITERATIONS
+    fewer = _default_modes(size) / max(settings.coarse_modes, 1)
+    return min(round(TYPICAL_ITERATIONS * math.sqrt(fewer)), PLAIN_ITERATIONS)
 
 
 def _iterative_gb(settings: ResolventSettings, size: int) -> float:
@@ -124,8 +136,8 @@ class Resolvent(Method):
         set_up += modes * (step / 2 + 4e-11 * modes * n + 3e-6 * modes)
         stages = {("resolvent", cls.title): set_up / job.ranks}
         held = need / job.ranks + 1e-6 * min(n, 5e5)  # With the vectors of a block.
-        per_map, products = TYPICAL_ITERATIONS * step, 2 * TYPICAL_ITERATIONS
-        return Cost(per_map, stages, held, held, products, stored_maps=modes / 2)
+        iterations = _iterations(settings, n)
+        return Cost(iterations * step, stages, held, held, 2 * iterations, stored_maps=modes / 2)
 
     @property
     def _label(self) -> str:
