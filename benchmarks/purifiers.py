@@ -120,7 +120,9 @@ def release(settings: list[str], folder: Path) -> Side:
 
 def main(which: str, nside: int, count: int, folder: Path) -> None:
     """Store the results of one side."""
-    side = {"today": today, "release": release}[which](scaled_settings(nside, "iterative"), folder)
+    # With one route at every Nside, a small run compiles the kernels of a large one.
+    settings = [*scaled_settings(nside, "iterative"), "filters.route=factors"]
+    side = {"today": today, "release": release}[which](settings, folder)
     leaked = side.purify(side.sky("e"))
     result = {"first_done": time.time(), "first_iterations": side.iterations()}
 
