@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ebleak.analysis.purification import Purifier, method_of
 from ebleak.analysis.simulated import Chain, warn_of_window
 from ebleak.analysis.survey import UserSurvey, check_lensing
+from ebleak.config.edges import LOWEST
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers, Pair
 from ebleak.formats.obsmat import ObservationMatrix
@@ -24,7 +25,6 @@ from ebleak.methods.table import METHODS, find_method
 from ebleak.sky.theory import map_response
 from ebleak.spectra.bins import (
     LEAST_RESPONSE,
-    LOWEST,
     WIDTH,
     band_average,
     complete_edges,

@@ -2,10 +2,12 @@
 
 import datetime
 import math
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator
 
+from ebleak.config.edges import LOWEST, guarded
 from ebleak.config.satellites import PRESETS
 
 FORMAT_VERSION = 1
@@ -338,18 +340,18 @@ class Spectra(Section):
     ell_max: int = Field(256, ge=3, description="Whole bins up to here are used. At most 2 Nside.")
 
     def edges(self, nside: int) -> list[int]:
-        """Return the edges of all bins, from 2 to 3 Nside.
-
-        Multipoles under 8 get a bin of their own. The pure estimator's power there is huge and
-        ill modelled, and sharing a bin would carry it up to l of 50 in the decoupling.
-        """
+        """Return the edges of all bins, from 2 to 3 Nside."""
         width, low, end = self.bin_width, self.ell_min, 3 * nside
-        below = [*range(low - width, 7 + width // 2, -width), min(8, low)]
-        return sorted({2, *below, *range(low, end - width + 1, width), end})
+        below = range(low - width, LOWEST - 1 + width // 2, -width)
+        return guarded({2, *below, *range(low, end - width + 1, width), end}, low)
 
     def used_bins(self, nside: int) -> slice:
         """Return the bins from `ell_min` to `ell_max`."""
-        edges = self.edges(nside)
+        return self.used_among(self.edges(nside))
+
+    def used_among(self, edges: Iterable[int]) -> slice:
+        """Return the same among given edges. Stored results may have others below `ell_min`."""
+        edges = list(edges)
         return slice(
             sum(edge < self.ell_min for edge in edges),
             sum(edge <= self.ell_max + 1 for edge in edges) - 1,

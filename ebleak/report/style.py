@@ -62,7 +62,7 @@ class View:
 
     def used(self, values: Array) -> Array:
         """Return the bins that are used, along the last axis."""
-        return values[..., self.config.used_bins]
+        return values[..., self.config.spectra.used_among(self.results["edges"])]
 
     def of(self, method: str, name: str) -> Array:
         """Return one of a method's results."""

@@ -36,17 +36,19 @@ def _window_checks(config: StudyConfig, results: Product) -> dict[str, Any]:
         else:
             paths[name] = f"methods/{name}"
     checks: dict[str, Any] = {name: {} for name in paths}
+    used = config.spectra.used_among(results["edges"])
     for (name, path), signal in product(paths.items(), ("lensing", "tensor", "steep", "leakage")):
         expected = results.get(f"{path}/expected_{signal}_bb")
-        if expected is not None and expected[config.used_bins].all():
-            ratio, error = (own[config.used_bins] for own in window_check(results, path, signal))
+        if expected is not None and expected[used].all():
+            ratio, error = (own[used] for own in window_check(results, path, signal))
             checks[name][signal] = {"ratio": ratio.tolist(), "error": error.tolist()}
     return checks
 
 
 def summarise(config: StudyConfig, results: Product) -> dict[str, Any]:
     """Return a study's physical results, over the bins that are used."""
-    used, methods, edges = config.used_bins, config.study.methods, results["edges"]
+    methods, edges = config.study.methods, results["edges"]
+    used = config.spectra.used_among(edges)
 
     def per_bin(method: str, name: str) -> list[float]:
         return np.atleast_2d(results[f"methods/{method}/{name}"]).mean(axis=0)[used].tolist()

@@ -5,12 +5,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ebleak.config.edges import LOWEST, guarded
 from ebleak.errors import EbleakError
 from ebleak.geometry.grid import Array, Grid
 from ebleak.warning import warn
 
-# The pure estimator's power below here is huge, so it gets a bin of its own where there is room.
-LOWEST = 8
 WIDTH = 16
 # A bin that keeps less of the sky's power than this holds no measurement.
 LEAST_RESPONSE = 1e-3
@@ -70,7 +69,7 @@ def complete_edges(bins: Array, lmax: int) -> Array:
         if start not in bins[:, 0]:
             count = max(1, (stop - start) // widths[np.abs(bins[:, 0] - start).argmin()])
             edges.update(np.linspace(start, stop, count + 1).round().astype(int).tolist())
-    return np.array(sorted(edges))
+    return np.array(guarded(edges, int(bins[0, 0])))
 
 
 def band_average(edges: Array, lmax: int) -> Array:

@@ -85,3 +85,14 @@ def test_transfer_beam_windows_and_error_bars_of_a_known_filter():
 def test_bins_narrower_than_the_patch_resolves_are_warned_of():
     with pytest.warns(EbleakWarning, match="Widen the bins"):
         SpectrumEstimator(make_window(disc(32, 15)), bins=[(ell, ell) for ell in range(2, 60)])
+
+
+def test_wide_bins_do_not_carry_the_noise_of_ks_up_into_the_first():
+    window, bins = make_window(disc(128, 25)), [(40, 69), (70, 99)]
+    estimator, rng = SpectrumEstimator(window, bins=bins), np.random.default_rng(1)
+    rms = (window > 0) / np.sqrt(window + 1e-3)  # The edge has few hits.
+    noise = (rms * rng.standard_normal((2, window.size)) for _ in range(32))
+    powers = np.array([estimator.measure([qu]).spectra["BB", 0, 0] for qu in noise])
+    fsky = np.mean(window**2) ** 2 / np.mean(window**4)
+    gaussian = np.sqrt([2 / (fsky * ((high + 1) ** 2 - low**2)) for low, high in bins])
+    np.testing.assert_allclose(powers.std(axis=0) / powers.mean(axis=0), gaussian, rtol=0.3)
