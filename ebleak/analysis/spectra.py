@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from ebleak.analysis.purification import Purifier, method_of
 from ebleak.analysis.simulated import Chain, warn_of_window
 from ebleak.analysis.survey import UserSurvey, check_lensing
-from ebleak.config.edges import LOWEST
 from ebleak.errors import EbleakError
 from ebleak.formats.band_powers import BandPowers, Pair
 from ebleak.formats.obsmat import ObservationMatrix
@@ -25,6 +24,7 @@ from ebleak.methods.table import METHODS, find_method
 from ebleak.sky.theory import map_response
 from ebleak.spectra.bins import (
     LEAST_RESPONSE,
+    LOWEST,
     WIDTH,
     band_average,
     complete_edges,
@@ -111,7 +111,7 @@ class SpectrumEstimator:
 
         bins = even_bins(LOWEST, grid.resolved, WIDTH) if bins is None else bins
         self._bins = resolved_bins(bins, grid)
-        self._edges = complete_edges(usable_bins(bins, seen.lmax), seen.lmax)
+        self._edges = complete_edges(usable_bins(bins, seen.lmax), seen.lmax, seen.fsky)
         require_memory(250 * grid.lmax**2, f"a spectrum with {grid}", "Use `ebleak coarsen`")
         warn_if_narrow(self._bins, seen.fsky)
         self._responses = {"BB": Response(self._method.estimator(self._edges))}

@@ -65,7 +65,7 @@ def _bins(manifest: Manifest, patch: Patch) -> tuple[Array, Array]:
         bins = even_bins(spectra.ell_min, highest, spectra.bin_width)
     asked, edges = (
         resolved_bins(bins, grid),
-        complete_edges(usable_bins(bins, grid.lmax), grid.lmax),
+        complete_edges(usable_bins(bins, grid.lmax), grid.lmax, patch.fsky),
     )
     warn_if_narrow(asked, patch.fsky)
     return edges, edges.searchsorted(asked[:, 0])

@@ -7,7 +7,6 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, field_validator
 
-from ebleak.config.edges import LOWEST, guarded
 from ebleak.config.satellites import PRESETS
 
 FORMAT_VERSION = 1
@@ -340,17 +339,21 @@ class Spectra(Section):
     ell_max: int = Field(256, ge=3, description="Whole bins up to here are used. At most 2 Nside.")
 
     def edges(self, nside: int) -> list[int]:
-        """Return the edges of all bins, from 2 to 3 Nside."""
+        """Return the edges of all bins, from 2 to 3 Nside.
+
+        Multipoles under 8 get a bin of their own. The pure estimator's power there is huge and
+        ill modelled, and sharing a bin would carry it up to l of 50 in the decoupling.
+        """
         width, low, end = self.bin_width, self.ell_min, 3 * nside
-        below = range(low - width, LOWEST - 1 + width // 2, -width)
-        return guarded({2, *below, *range(low, end - width + 1, width), end}, low)
+        below = [*range(low - width, 7 + width // 2, -width), min(8, low)]
+        return sorted({2, *below, *range(low, end - width + 1, width), end})
 
     def used_bins(self, nside: int) -> slice:
         """Return the bins from `ell_min` to `ell_max`."""
         return self.used_among(self.edges(nside))
 
     def used_among(self, edges: Iterable[int]) -> slice:
-        """Return the same among given edges. Stored results may have others below `ell_min`."""
+        """Return the same among a run's own edges, which may have one more below `ell_min`."""
         edges = list(edges)
         return slice(
             sum(edge < self.ell_min for edge in edges),
@@ -458,7 +461,7 @@ class Config(Section):
 
     @property
     def edges(self) -> list[int]:
-        """The edges of all bins."""
+        """The edges of all bins. A run may halve one below `ell_min`, once it has its patch."""
         return self.spectra.edges(self.sky.nside)
 
     @property

@@ -5,12 +5,15 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ebleak.config.edges import LOWEST, guarded
 from ebleak.errors import EbleakError
 from ebleak.geometry.grid import Array, Grid
 from ebleak.warning import warn
 
+# The pure estimator's power below here is huge, so it gets a bin of its own where there is room.
+LOWEST = 8
 WIDTH = 16
+# A patch tells bins well apart if they are this wide, over the root of its share of the sky.
+WELL_RESOLVED = 2.0
 # A bin that keeps less of the sky's power than this holds no measurement.
 LEAST_RESPONSE = 1e-3
 
@@ -59,7 +62,20 @@ def warn_if_narrow(bins: Array, fsky: float) -> None:
         )
 
 
-def complete_edges(bins: Array, lmax: int) -> Array:
+def guarded(edges: ArrayLike, ell_min: int, fsky: float) -> Array:
+    """Return the edges with a wide bin from LOWEST to `ell_min` halved, if the patch allows.
+
+    The pure estimator's noise falls steeply there, and the decoupling takes each bin to be flat.
+    What that gets wrong goes to the next bin up, and hardly beyond.
+    """
+    edges, width = np.asarray(edges), ell_min - LOWEST
+    whole = not np.any((edges > LOWEST) & (edges < ell_min))
+    if whole and width > WIDTH and width / 2 >= WELL_RESOLVED / np.sqrt(fsky):
+        return np.sort(np.append(edges, LOWEST + width // 2))
+    return edges
+
+
+def complete_edges(bins: Array, lmax: int, fsky: float) -> Array:
     """Return edges from 2 to lmax + 1 that hold these bins, and fill each gap with more."""
     edges = {2, lmax + 1, *bins[:, 0].tolist(), *(bins[:, 1] + 1).tolist()}
     if bins[0, 0] >= LOWEST:
@@ -69,7 +85,7 @@ def complete_edges(bins: Array, lmax: int) -> Array:
         if start not in bins[:, 0]:
             count = max(1, (stop - start) // widths[np.abs(bins[:, 0] - start).argmin()])
             edges.update(np.linspace(start, stop, count + 1).round().astype(int).tolist())
-    return np.array(guarded(edges, int(bins[0, 0])))
+    return guarded(sorted(edges), bins[0, 0], fsky)
 
 
 def band_average(edges: Array, lmax: int) -> Array:

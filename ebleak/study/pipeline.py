@@ -18,6 +18,7 @@ from ebleak.runs.keys import Key
 from ebleak.runs.progress import log
 from ebleak.runs.store import Rows
 from ebleak.solvers.choice import wiener_solver
+from ebleak.spectra.bins import guarded
 from ebleak.spectra.probes import default_probes
 from ebleak.spectra.response import Response, Skies
 from ebleak.study import appendix, examples
@@ -46,7 +47,8 @@ class Pipeline:
     def __init__(self, config: StudyConfig, survey: SimulatedSurvey, theory_key: Key) -> None:
         self._config, self._survey = config, survey
         self.solvers: dict[str, str] = {}
-        self._edges, self._used = np.array(config.edges), config.used_bins
+        self._edges = guarded(config.edges, config.spectra.ell_min, survey.patch.fsky)
+        self._used = config.spectra.used_among(self._edges)
         self._maps = maps = Simulations(config, survey, theory_key)
         self._stages = PowerStages(survey.store, self._edges, survey.window_key)
         self._forecaster = Forecaster(
@@ -225,7 +227,7 @@ class Pipeline:
     def _bounds(self) -> Product:
         """Return the bounds of all cases, or of none: a forecast is whole without them."""
         config, survey, results = self._config, self._survey, {}
-        high = max(config.spectra.ell_max, config.edges[self._used.stop])
+        high = max(config.spectra.ell_max, int(self._edges[self._used.stop]))
         for name, case in config.cases.items():
             try:
                 results[f"bound/{name}/fisher"] = fisher_information(

@@ -39,7 +39,7 @@ def test_a_mask_is_apodised_once():
 def test_edges_cover_every_multipole_and_keep_each_bin_whole(cuts, step):
     cuts = np.sort(cuts)
     bins = np.stack([cuts[:-1], cuts[1:] - 1], axis=1)[::-1][::step][::-1]
-    edges = complete_edges(usable_bins(bins, 95), 95).tolist()
+    edges = complete_edges(usable_bins(bins, 95), 95, 0.1).tolist()
     assert (edges[0], edges[-1]) == (2, 96)
     for low, high in bins[bins[:, 1] >= 2]:
         assert edges[edges.index(max(low, 2)) + 1] == high + 1
@@ -96,3 +96,12 @@ def test_wide_bins_do_not_carry_the_noise_of_ks_up_into_the_first():
     fsky = np.mean(window**2) ** 2 / np.mean(window**4)
     gaussian = np.sqrt([2 / (fsky * ((high + 1) ** 2 - low**2)) for low, high in bins])
     np.testing.assert_allclose(powers.std(axis=0) / powers.mean(axis=0), gaussian, rtol=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:under this window KS leaks")
+def test_a_patch_too_small_for_halved_bins_keeps_its_transfer_function():
+    spectrum = flat(191) * hp.gauss_beam(np.radians(1), 191) ** 2
+    estimator = SpectrumEstimator(make_window(disc(64, 10)), bins=[(30, 59), (60, 89), (90, 119)])
+    skies = [sky(64, b=draw_alm(spectrum, seed)) for seed in range(32)]
+    estimator.transfer_from_maps((0.5 * one for one in skies), spectrum)
+    np.testing.assert_allclose(estimator.measure(skies[:1]).transfer["BB"], 0.25, rtol=0.25)

@@ -14,7 +14,6 @@ from ebleak.formats.products import read_product
 from ebleak.methods.config import load_config
 from ebleak.report.page import FIGURE_FILES
 from ebleak.report.style import View
-from ebleak.report.summary import summarise
 from ebleak.sky.theory import noise_spectrum
 from ebleak.spectra.bins import band_average
 from tests.study.tiny import assert_same_results
@@ -265,18 +264,13 @@ def test_report_of_no_run_is_refused(tmp_path, capsys):
     assert "holds no finished run" in capsys.readouterr().err
 
 
-def test_results_with_other_bins_below_the_first_are_reported_as_they_were(finished):
-    """Commit 9517b41 did not halve a wide bin below the first."""
-    code = (
-        "import sys; from ebleak.config import edges; from ebleak.cli import main\n"
-        "edges.WIDEST = 999; sys.exit(main(sys.argv[1:]))"
-    )
-    settings = ["spectra.bin_width=16", "bound.probes=0", 'study.methods=["ks"]']
-    mpirun(0, "-c", code, "run", *finished.arguments(*settings)[2:])
+def test_a_halved_bin_below_the_first_is_not_reported(finished):
+    bins = "spectra={apodisation_deg=8, bin_width=24, ell_min=36, ell_max=64}"
+    finished.run(0, bins, "bound.probes=0", 'study.methods=["ks"]')
     results = read_product(finished.out / "results.h5")
-    config = load_config(finished.out / "config.toml")
-    assert results["edges"][:3].tolist() == [2, 8, 28] != config.edges[:3]
-    assert_same_results(finished.summary, summarise(config, results))
-    assert View(config, results).ell.tolist() == finished.summary["ell"] == [35.5, 51.5]
+    assert results["edges"].tolist() == [2, 8, 22, 36, 60, 96]
+    view = View(load_config(finished.out / "config.toml"), results)
+    assert view.ell.tolist() == finished.summary["ell"] == [47.5]
+    assert finished.summary["transfer"]["ks"] == [results["methods/ks/transfer"][3]]
     assert main(["report", str(finished.out)]) == 0
     assert "data:image/png" in (finished.out / "report.html").read_text()
