@@ -140,3 +140,13 @@ def test_the_stored_runs_on_car_match_healpix_in_bb_leakage_and_cost():
             assert " | ".join(f"{ratio:.2f}" for ratio in car / healpix) in page
     cost = json.loads((ROOT / "docs/data/car-cost.json").read_text())
     assert max(cost["car_over_healpix"]["all"].values()) < 2
+
+
+def test_the_study_at_nside_512_is_shown_as_stored_and_has_the_requested_noise():
+    stored = json.loads((ROOT / "docs/data/nside512-summary.json").read_text())
+    page = (ROOT / "docs/performance.md").read_text()
+    for method in ("ks", "resolvent"):
+        cells = (f"{1e3 * case[method]['empirical']:#.3g}" for case in stored["sigma_r"].values())
+        assert f"| `{method}` | {' | '.join(cells)} |" in page
+    requested = band_average(np.array(stored["ell_edges"]), 383) @ noise_spectrum(3, 50, -3, 383)
+    np.testing.assert_allclose(stored["noise_bb"]["so"], requested, rtol=0.05)

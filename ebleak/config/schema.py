@@ -354,7 +354,7 @@ class Spectra(Section):
 
     def used_among(self, edges: Iterable[int]) -> slice:
         """Return the same among a run's own edges, which may have one more below `ell_min`."""
-        edges = list(edges)
+        edges = [int(edge) for edge in edges]  # numpy's integers would change products' keys.
         return slice(
             sum(edge < self.ell_min for edge in edges),
             sum(edge <= self.ell_max + 1 for edge in edges) - 1,

@@ -4,6 +4,7 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,6 +15,7 @@ from ebleak.errors import EbleakError
 from ebleak.methods.config import StudyConfig as Config
 from ebleak.methods.config import load_config, parse_config
 from ebleak.methods.template import Subtracted
+from ebleak.runs.keys import make_key
 from tests.support import ROOT, mpirun
 from tools.config_reference import manifest_reference, reference
 
@@ -180,6 +182,8 @@ def test_bins_cover_every_multipole_once(ell_min, width):
     edges, used = config.edges, config.used_bins
     assert (edges[0], edges[-1]) == (2, 192) and edges == sorted(set(edges))
     assert edges[used.start : used.stop + 1] == list(range(ell_min, 130, width))
+    among = config.spectra.used_among(np.array(edges))
+    assert among == used and make_key("windows", among.stop) == make_key("windows", used.stop)
 
 
 def test_too_large_a_problem_is_refused_before_any_heavy_import(tmp_path):
