@@ -13,7 +13,9 @@ import tomli_w
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
+from ebleak.config.fit import Fit
 from ebleak.config.load import table_model
+from ebleak.config.nulls import NullPair
 from ebleak.ground.filters.table import FILTERS, find_filter
 from ebleak.inputs.manifest import Band, Manifest, Simulations, Spectra
 from ebleak.methods.config import StudyConfig
@@ -140,7 +142,9 @@ def manifest_reference() -> str:
     tables: dict[str, type[BaseModel]] = {
         "spectra": Spectra,
         "simulations": Simulations,
+        "fit": Fit,
         "bands.NAME": Band,
+        "bands.NAME.nulls.TEST": NullPair,
     }
     for section, model in tables.items():
         lines += [f"## `[{section}]`", "", *_keys(model), ""]

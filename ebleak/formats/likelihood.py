@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ebleak.formats.instrument import Bandpass
+from ebleak.formats.nulls import NullTest, failed_tests, verdict_of
 from ebleak.geometry.grid import Array
 from ebleak.version import __version__
 
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 KINDS = ("coadded", "noise", "fiducial")
-# A null test fails if one as unlikely would turn up among all of them this seldom.
-FAILS_BELOW = 0.01
 
 
 @dataclass(frozen=True)
@@ -87,19 +86,6 @@ class Cells:
 
 
 @dataclass(frozen=True, eq=False)
-class NullTest:
-    """A band's null spectrum, what the simulations expect of it, and the chance of a worse one."""
-
-    band: str
-    name: str
-    channel: str
-    values: Array
-    expected: Array | None = None
-    error: Array | None = None
-    probability: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class Analysis:
     """The spectra of BB and of any further `channels`, and the joint `covariance` of them all.
 
@@ -119,18 +105,12 @@ class Analysis:
     @property
     def failed(self) -> list[NullTest]:
         """The null tests that fail."""
-        limit = FAILS_BELOW / max(len(self.nulls), 1)
-        return [x for x in self.nulls if x.probability is not None and x.probability < limit]
+        return failed_tests(self.nulls)
 
     @property
     def verdict(self) -> str:
         """One line on the null tests."""
-        chances = [test.probability for test in self.nulls if test.probability is not None]
-        if not chances:
-            return "No null test has a probability."
-        failed = ", ".join(f"{test.band} {test.name} in {test.channel}" for test in self.failed)
-        start = f"The lowest probability of {len(chances)} null tests is {min(chances):.2g}."
-        return f"{start} These fail: {failed}." if failed else f"{start} None fails."
+        return verdict_of(self.nulls)
 
 
 def new_sacc(tracers: Iterable[Tracer], lmax: int, metadata: Mapping[str, object]) -> "sacc.Sacc":

@@ -14,10 +14,10 @@ from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.patch import Patch
 from ebleak.geometry.stokes import as_qu
 from ebleak.geometry.table import grid_of
-from ebleak.inputs.listing import BESIDE, Files, about, reader_of
+from ebleak.inputs.listing import BESIDE, Files, about
 from ebleak.inputs.manifest import Manifest
 from ebleak.inputs.matrices import MatrixFile
-from ebleak.inputs.reading import MaskFile
+from ebleak.inputs.reading import MaskFile, reader_of
 from ebleak.inputs.splits import (
     PassFiles,
     check_matrix,

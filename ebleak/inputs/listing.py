@@ -14,8 +14,9 @@ from ebleak.formats.outputs import file_digest
 from ebleak.formats.weighted import weights_beside
 from ebleak.geometry.grid import Grid
 from ebleak.geometry.table import check_same_pixels
-from ebleak.inputs.manifest import PATHS, PATTERNS, Band, Manifest, as_key, matches, named_files
-from ebleak.inputs.reading import MapReader
+from ebleak.inputs.manifest import PATHS, Manifest, as_key, named_files
+from ebleak.inputs.patterns import PATTERNS, matches
+from ebleak.inputs.reading import reader_of
 from ebleak.parallel.comm import Comm
 from ebleak.parallel.cores import from_root, on_every_rank, on_root
 
@@ -27,13 +28,6 @@ def about(band: str, split: int | None = None) -> AbstractContextManager[None]:
     """Let the errors and warnings of a block name this band or split, and its keys."""
     where = "the band" if split is None else f"split {split + 1} of the band"
     return naming(as_key(band), f"in {where} {band}, ")
-
-
-def reader_of(band: Band) -> MapReader:
-    """Return what reads a band's maps."""
-    settings = (band.units, band.coord, band.order, band.convention)
-    units, coord, order, convention = (setting or None for setting in settings)
-    return MapReader(units, coord, order, convention, band.columns or None)
 
 
 @dataclass(frozen=True)

@@ -5,25 +5,33 @@ docs/manifest.md is generated from these tables.
 
 import glob
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, create_model
 
+from ebleak.config.fit import Fit
 from ebleak.config.load import override, parse_toml, validated
+from ebleak.config.nulls import NullPair, OfSplits
 from ebleak.config.schema import Name, Section
 from ebleak.errors import EbleakError, Naming, Setting, as_option
-from ebleak.formats.conventions import parse_convention, parse_frame, parse_order, parse_unit
+from ebleak.inputs.map_keys import Convention, Frame, MapKeys, Order, reading_faults
+from ebleak.inputs.patterns import (
+    LEAST_SIMULATIONS,
+    PATTERNS,
+    count_faults,
+    matches,
+    pattern_faults,
+)
 from ebleak.methods.base import Method
 from ebleak.methods.config import SECTIONS
 from ebleak.methods.table import METHODS, find_method
 from ebleak.text import read_text
 
 FORMAT_VERSION = 1
-LEAST_SIMULATIONS, MOST_FILES = 3, 65535
-# The Simons Observatory, Planck and WMAP have about twenty bands together, of up to eight splits.
-MOST_BANDS, MOST_SPLITS = 64, 64
+# The Simons Observatory, Planck and WMAP have about twenty bands together.
+MOST_BANDS = 64
 # The skies and simulations that small maps get at least. Stored folders have it as their default.
 USUAL_COUNT = 256
 # The keys of a band that hold paths, and those that hold patterns.
@@ -33,34 +41,10 @@ PATHS = (
 )
 # These hold one path, or one for each split.
 OF_SPLITS = ("obsmat", "obsmat_covariance", "hits")
-# Those of one group match the same simulations.
-GROUPS = (
-    ("simulations", "simulation_templates"),
-    ("noise_simulations",),
-    ("transfer_simulations", "transfer_skies"),
-    ("leakage_simulations",),
-)
-PATTERNS = tuple(key for group in GROUPS for key in group)
-
-
-def _spelt(parse: Callable[[str], str | None], choices: str) -> BeforeValidator:
-    def check(value: Any) -> Any:
-        if isinstance(value, str) and value and parse(value) is None:
-            raise ValueError(f"should be {choices}")
-        return parse(value) if isinstance(value, str) and value else value
-
-    return BeforeValidator(check)
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
-
-
-def _files(value: Any) -> Any:
-    names = value if isinstance(value, list) else [value]
-    if not all(isinstance(name, str) for name in names) or (names is value and not all(names)):
-        raise ValueError("should be a file, or a list of one for each split")
-    return value or ""
 
 
 def _angle(value: Any) -> Any:
@@ -80,13 +64,6 @@ def _channels(value: Any) -> Any:
     if value not in (["B"], ["E", "B"], ["B", "E"]):
         raise ValueError('should be ["B"] or ["E", "B"]')
     return ["E", "B"] if "E" in value else value
-
-
-OfSplits = Annotated[str | list[str], BeforeValidator(_files)]
-Units = Annotated[str, _spelt(parse_unit, "K, mK or uK")]
-Frame = Annotated[str, _spelt(parse_frame, "C, G or E")]
-Order = Annotated[str, _spelt(parse_order, "RING or NESTED")]
-Convention = Annotated[str, _spelt(parse_convention, "COSMO or IAU")]
 
 
 class Spectra(Section):
@@ -167,22 +144,22 @@ class Simulations(Section):
         le=1,
         description="The share of lensing BB in the maps, for those simulations and for `optimal`.",
     )
+    refined: int = Field(
+        0,
+        ge=0,
+        le=1000,
+        description="So many of the bands' `simulations` "
+        "[take passes](passes.md#your-own-simulations), as the data do.",
+    )
+    sacc: bool | None = Field(
+        None,
+        description="Whether each simulation gets a SACC file. By default the bands' own do.",
+    )
 
 
-class Band(Section):
+class Band(MapKeys):
     """One band. Its name is its tracer's. A pattern's files are matched in the order of names."""
 
-    maps: list[str] = Field(
-        min_length=1,
-        max_length=MOST_SPLITS,
-        description=f"One for each split, with independent noise: at most {MOST_SPLITS}.",
-    )
-    frequency_ghz: float | None = Field(None, gt=0, le=10000, description="Give this or the next.")
-    bandpass: str = Field("", description="A table of GHz and transmission.")
-    fwhm_arcmin: float | None = Field(
-        None, ge=0, le=1200, description="A Gaussian beam, or 0 for none. Give this or the next."
-    )
-    beam: str = Field("", description="A table of l and b_l, or of b_l alone from l = 0.")
     pixel_window: bool = Field(False, description="Whether the maps are averages over pixels.")
     angle_deg: Annotated[float | Literal["fit"], BeforeValidator(_angle)] = Field(
         0.0,
@@ -209,6 +186,12 @@ class Band(Section):
     )
     passes: list[list[str]] = Field(
         [], description="For each split, `[SKY, SEEN]` of its last [pass](passes.md)."
+    )
+    empty_pass: bool = Field(
+        False, description="Whether your pipeline's map of an [empty sky](passes.md) is not zero."
+    )
+    filter_like: str = Field(
+        "", description="For unfiltered maps, the band whose pixels and filters they are given."
     )
     templates: list[str] = Field(
         [],
@@ -237,11 +220,7 @@ class Band(Section):
     leakage_spectrum: str = Field(
         "", description="Their input, beam included. The default is Planck's EE, through the beam."
     )
-    units: Units = Field("", description="As `--map-units`, for all of the band's maps.")
-    coord: Frame = Field("", description="As `--map-coord`.")
-    order: Order = Field("", description="As `--map-order`.")
-    convention: Convention = Field("", description="As `--map-convention`.")
-    columns: list[str] = Field([], description="As `--map-columns`.")
+    nulls: dict[Name, NullPair] = Field(default_factory=dict)
 
     @property
     def has_own_splits(self) -> bool:
@@ -268,15 +247,24 @@ class _Manifest(Section):
     format_version: int = Field(FORMAT_VERSION, ge=1, description="Of this file.")
     title: str = Field("ebleak analysis", description="The heading of the report.")
     method: str = Field(description="Any from [the table of methods](config.md#the-methods).")
+    compare: list[str] = Field([], description="Further methods, each into a folder of its name.")
+    passes: str = Field("", description="The folder of [`ebleak refine`](passes.md).")
+    blind: bool = Field(False, description="Whether the data's BB and r are kept out of sight.")
     figures: bool = Field(True, description="Whether the report has figures.")
     spectra: Spectra = Spectra()
     simulations: Simulations = Simulations()
+    fit: Fit = Fit()
     bands: dict[Name, Band] = Field(min_length=1, max_length=MOST_BANDS)
 
     @property
     def definition(self) -> type[Method]:
         """The method's class."""
         return find_method(self.method)
+
+    @property
+    def methods(self) -> list[str]:
+        """The method, and those that it is compared with."""
+        return [self.method, *self.compare]
 
     @property
     def settings(self) -> Any:
@@ -295,11 +283,6 @@ else:
     Manifest = create_model("Manifest", __base__=_Manifest, __module__=__name__, **SECTIONS)
 
 
-def matches(pattern: str) -> list[Path]:
-    """Return the files of a pattern, in the order of their names."""
-    return [Path(name) for name in sorted(glob.glob(pattern))]  # noqa: PTH207
-
-
 def _anchored(value: Any, start: str) -> Any:
     if isinstance(value, list):
         return [_anchored(item, start) for item in value]
@@ -308,11 +291,17 @@ def _anchored(value: Any, start: str) -> Any:
     return value
 
 
+def _tables(named: Any) -> list[dict[str, Any]]:
+    return [x for x in named.values() if isinstance(x, dict)] if isinstance(named, dict) else []
+
+
 def _anchor_paths(settings: dict[str, Any], folder: Path) -> None:
     """Make relative paths absolute. In a pattern, the folder's own name is no wildcard."""
     base, bands = str(folder.absolute()), settings.get("bands")
     places = [(settings.get("spectra"), key, base) for key in ("bins", "mask")]
-    for band in bands.values() if isinstance(bands, dict) else ():
+    places.append((settings, "passes", base))
+    pairs = [pair for band in _tables(bands) for pair in _tables(band.get("nulls"))]
+    for band in (*_tables(bands), *pairs):
         places += [(band, key, base) for key in PATHS]
         places += [(band, key, glob.escape(base)) for key in PATTERNS]
     for table, key, start in places:
@@ -330,9 +319,7 @@ def named_files(band: Band, key: str) -> list[str]:
 def _key_faults(manifest: Manifest, band: Band) -> Iterator[str]:
     """Yield what is wrong with the keys of one band. Each text follows the band's own key."""
     method, name, splits = manifest.definition, manifest.method, len(band.maps)
-    for number, file in (("frequency_ghz", "bandpass"), ("fwhm_arcmin", "beam")):
-        if (getattr(band, number) is None) != bool(getattr(band, file)):
-            yield f" needs either {number} or {file}. Give one of them."
+    yield from reading_faults(band)
     if "matrix" in method.needs and not band.obsmat:
         yield f".obsmat is missing, and the method {name} purifies with it. Add it."
     if "hits" in method.needs and not band.hits:
@@ -363,9 +350,10 @@ def _key_faults(manifest: Manifest, band: Band) -> Iterator[str]:
         bool(band.transfer_spectrum) ^ bool(band.transfer_skies)
     ):
         yield ".transfer_simulations goes with either transfer_spectrum or transfer_skies."
+    takes_depth = splits == 1 or any("depth" in find_method(x).needs for x in manifest.methods)
     idle = {
-        "depth_uk_arcmin": "depth" not in method.needs and f"on the method {name}",
-        "passes": "matrix" not in method.needs and f"on the method {name}",
+        "depth_uk_arcmin": not takes_depth and f"on the method {name}",
+        "passes": method.templates and f"on the method {name}",
         "leakage_spectrum": not band.leakage_simulations and "without leakage_simulations",
     }
     for key in ("obsmat_order", "obsmat_convention", "obsmat_covariance", "transfer_skies"):
@@ -385,32 +373,6 @@ def _file_faults(band: Band) -> Iterator[str]:
                 yield f".{key} names {name}, which does not exist. Check the path."
     if len({os.path.realpath(name) for name in band.maps}) < len(band.maps):
         yield ".maps names one file twice. Splits must have independent noise."
-    for key in PATTERNS:
-        lists = list(map(matches, band.patterns(key)))
-        least = LEAST_SIMULATIONS if key in ("simulations", "noise_simulations") else 2
-        for pattern, files in zip(band.patterns(key), lists, strict=True):
-            if len(files) < least:
-                yield f".{key}: {pattern} matches {len(files)} file(s). Give at least {least}."
-            if len(files) > MOST_FILES:
-                yield f".{key}: {pattern} matches {len(files)} files. Give at most {MOST_FILES}."
-        if len({path for files in lists for path in files}) < sum(map(len, lists)):
-            yield f".{key} has patterns that match the same file. Make each split's its own."
-
-
-def _count_faults(manifest: Manifest) -> Iterator[str]:
-    """A simulation is one sky in all bands and splits, so all its patterns must match as many."""
-    for group in GROUPS:
-        counts = {}
-        for name, band in manifest.bands.items():
-            for key in filter(manifest.has, group):
-                for number, pattern in enumerate(band.patterns(key) or [""]):
-                    counts[f"bands.{name}.{key}[{number}]"] = len(matches(pattern))
-        (first, count), *others = [*counts.items()] or [("", 0)]
-        if other := next((key for key, found in others if found != count), None):
-            yield (
-                f"{first} matches {count} files and {other} {counts[other]}. Every band and split "
-                "needs the same simulations."
-            )
 
 
 def _faults(manifest: Manifest) -> Iterator[str]:
@@ -427,9 +389,19 @@ def _faults(manifest: Manifest) -> Iterator[str]:
     if len(manifest.bands) == 1 and len(next(iter(manifest.bands.values())).maps) == 1:
         yield "one map has no cross spectrum. Give its splits, or use `ebleak spectra`."
     for name, band in manifest.bands.items():
-        for fault in (*_key_faults(manifest, band), *_file_faults(band)):
+        for fault in (*_key_faults(manifest, band), *_file_faults(band), *pattern_faults(band)):
             yield f"bands.{name}{fault}"
-    yield from _count_faults(manifest)
+    yield from count_faults(manifest.bands)
+
+
+def for_method(manifest: Manifest, name: str) -> Manifest:
+    """Return the manifest of one of its `methods`, with only the templates that this takes."""
+    others = [other for other in manifest.methods if other != name]
+    bands = manifest.bands
+    if not find_method(name).templates and any(find_method(x).templates for x in others):
+        none = {"templates": list[str](), "simulation_templates": list[str]()}
+        bands = {key: band.model_copy(update=none) for key, band in bands.items()}
+    return manifest.model_copy(update={"method": name, "compare": others, "bands": bands})
 
 
 def load_manifest(path: Path, overrides: Sequence[str] = ()) -> Manifest:
@@ -443,9 +415,16 @@ def load_manifest(path: Path, overrides: Sequence[str] = ()) -> Manifest:
         override(Manifest, settings, assignment)
     _anchor_paths(settings, Path())
     manifest = validated(Manifest, settings, path)
-    if manifest.method not in METHODS:
-        raise EbleakError(f"{path}: method is {manifest.method!r}. Use {', '.join(METHODS)}.")
-    if faults := list(_faults(manifest)):
+    for number, name in enumerate(manifest.methods):
+        key = "compare has" if number else "method is"
+        if name not in METHODS:
+            raise EbleakError(f"{path}: {key} {name!r}. Use {', '.join(METHODS)}.")
+        if name in manifest.methods[:number]:
+            raise EbleakError(f"{path}: {key} {name!r}, which is run already. Leave it out.")
+    faults = dict.fromkeys(
+        fault for name in manifest.methods for fault in _faults(for_method(manifest, name))
+    )
+    if faults:
         raise EbleakError(f"{path}: " + "\n  ".join(faults))
     # BBPower looks each pair up in this order.
     return manifest.model_copy(update={"bands": dict(sorted(manifest.bands.items()))})

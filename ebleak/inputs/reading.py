@@ -14,6 +14,7 @@ from ebleak.formats.maps import SkyMap, load_header, load_map, warn_if_implausib
 from ebleak.formats.masks import load_mask, moved_mask
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.stokes import as_weights
+from ebleak.inputs.map_keys import MapKeys
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,13 @@ class MapReader:
         What is `stated` of this file, under settings with that `prefix`, overrules its header.
         """
         return load_map(path, what, prefix or self.prefix, **self._options(beside=True), **stated)
+
+
+def reader_of(band: MapKeys) -> MapReader:
+    """Return what reads a band's maps."""
+    settings = (band.units, band.coord, band.order, band.convention)
+    units, coord, order, convention = (setting or None for setting in settings)
+    return MapReader(units, coord, order, convention, band.columns or None)
 
 
 @dataclass(frozen=True)

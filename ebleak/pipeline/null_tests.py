@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ebleak.formats.likelihood import NullTest
+from ebleak.formats.nulls import NullTest
 from ebleak.geometry.grid import Array
 from ebleak.pipeline.layout import Layout
 from ebleak.pipeline.road import Road

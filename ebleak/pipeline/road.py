@@ -20,7 +20,7 @@ from ebleak.pipeline.window import warn_of_taper
 from ebleak.sky.stored import stored_planck_theory
 
 if TYPE_CHECKING:
-    from ebleak.formats.likelihood import NullTest
+    from ebleak.formats.nulls import NullTest
     from ebleak.geometry.patch import Array
     from ebleak.pipeline.band_powers import Calibration, Measured
     from ebleak.pipeline.corrections import Removed
