@@ -1,6 +1,7 @@
 """The keys of a named null test in a manifest."""
 
-from typing import Annotated, Any
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Protocol
 
 from pydantic import BeforeValidator, Field
 
@@ -18,10 +19,50 @@ OfSplits = Annotated[str | list[str], BeforeValidator(_files)]
 
 
 class NullPair(Section):
-    """Two maps of one band whose difference should hold noise alone."""
+    """Two maps of one band, whose difference [should hold noise alone](nulls.md)."""
 
     maps: list[str] = Field(min_length=2, max_length=2, description="The two halves.")
-    hits: OfSplits = Field("", description="One for both, or one each. The default is the band's.")
+    hits: OfSplits = Field(
+        "", description="One for both, or one each in the same unit. The default is the band's."
+    )
     obsmat: OfSplits = Field("", description="The same for the matrix, or its model.")
+    obsmat_covariance: OfSplits = Field("", description="That of its own `obsmat`, as a band's.")
     passes: list[list[str]] = Field([], description="For each half, `[SKY, SEEN]` of its pass.")
-    noise_simulations: list[str] = Field([], description="For each half, a pattern of noise maps.")
+    noise_simulations: list[str] = Field(
+        [],
+        description="For each half, a pattern of noise maps. Otherwise the band "
+        "[gives the noise](nulls.md#the-expected-noise).",
+    )
+
+
+class HasNulls(Protocol):
+    """A band of a manifest."""
+
+    @property
+    def maps(self) -> list[str]:
+        """Its splits."""
+
+    @property
+    def nulls(self) -> Mapping[str, NullPair]:
+        """Its named tests."""
+
+    @property
+    def has_own_matrices(self) -> bool:
+        """Whether its splits were filtered apart."""
+
+
+def pair_faults(band: HasNulls) -> Iterator[str]:
+    """Yield what is wrong with a band's named tests. Each text follows the band's own key."""
+    if len({name.lower() for name in band.nulls}) < len(band.nulls):
+        yield ".nulls has two names that differ only in their case. Rename one."
+    for name, pair in band.nulls.items():
+        for key in ("hits", "obsmat", "obsmat_covariance", "passes", "noise_simulations"):
+            if isinstance(value := getattr(pair, key), list) and len(value) not in (0, 2):
+                yield f".nulls.{name}.{key} has {len(value)} entries. Give one for each half."
+        if not pair.obsmat and band.has_own_matrices and len(band.maps) != 2:
+            yield (
+                f".nulls.{name}.obsmat is missing, and the band has one for each of its "
+                f"{len(band.maps)} splits. Give that of each half."
+            )
+        if pair.obsmat_covariance and not pair.obsmat:
+            yield f".nulls.{name}.obsmat_covariance goes with an obsmat of its own. Leave it out."
