@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.constants
+from numpy.typing import ArrayLike
 
 from ebleak.config.schema import Foregrounds
 from ebleak.geometry.patch import Array
@@ -17,9 +18,22 @@ def unit_spectrum(slope: float, lmax: int) -> Array:
     return np.concatenate([[0, 0], 2 * np.pi / (ell * (ell + 1)) * (ell / PIVOT_ELL) ** slope])
 
 
-def _cmb_per_brightness(ghz: float) -> float:
-    half = _K_PER_GHZ * ghz / (2 * CMB_K)
-    return float(np.sinh(half) / half) ** 2
+def cmb_brightness(ghz: ArrayLike) -> Array:
+    """Return the brightness temperature of a unit of CMB temperature: 1 / g of `amplitudes`."""
+    x = _K_PER_GHZ * np.asarray(ghz) / CMB_K
+    return x**2 * np.exp(-x) / np.expm1(-x) ** 2
+
+
+def dust_brightness(ghz: ArrayLike, beta: ArrayLike, kelvin: float) -> Array:
+    """Return the brightness temperature of a modified black body that is 1 uK_CMB at 353 GHz."""
+    ratio, pivot = np.asarray(ghz) / DUST_GHZ, _K_PER_GHZ * DUST_GHZ / kelvin
+    occupation = np.expm1(pivot) * np.exp(-pivot * ratio) / -np.expm1(-pivot * ratio)
+    return cmb_brightness(DUST_GHZ) * ratio ** (np.asarray(beta) + 1) * occupation
+
+
+def synchrotron_brightness(ghz: ArrayLike, beta: ArrayLike) -> Array:
+    """Return the brightness temperature of a power law that is 1 uK_CMB at 23 GHz."""
+    return cmb_brightness(SYNCHROTRON_GHZ) * (np.asarray(ghz) / SYNCHROTRON_GHZ) ** np.asarray(beta)
 
 
 def amplitudes(settings: Foregrounds) -> Array:
@@ -41,15 +55,9 @@ def amplitudes(settings: Foregrounds) -> Array:
     Array
         Shape (2,), in the order of COMPONENTS.
     """
-
-    def dust(ghz: float) -> float:
-        occupation = 1 / np.expm1(_K_PER_GHZ * ghz / settings.dust_temperature_k)
-        return ghz ** (settings.dust_beta + 1) * occupation * _cmb_per_brightness(ghz)
-
-    def synchrotron(ghz: float) -> float:
-        return ghz**settings.synchrotron_beta * _cmb_per_brightness(ghz)
-
     ghz = settings.frequency_ghz
-    scales = np.array([dust(ghz) / dust(DUST_GHZ), synchrotron(ghz) / synchrotron(SYNCHROTRON_GHZ)])
+    dust = dust_brightness(ghz, settings.dust_beta, settings.dust_temperature_k)
+    synchrotron = synchrotron_brightness(ghz, settings.synchrotron_beta)
+    scales = np.array([dust, synchrotron]) / cmb_brightness(ghz)
     levels = np.array([settings.dust_uk2, settings.synchrotron_uk2])
     return scales * np.sqrt(settings.residual * levels)

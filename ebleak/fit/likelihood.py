@@ -1,0 +1,112 @@
+"""The likelihoods of band powers. Each gives residuals whose squares add up to -2 ln L.
+
+That of Hamimeche & Lewis (2008) allows for the skew of a power that has few modes, and for a
+variance that grows with the sky's power. In each bin, let D, M and F be the matrices over the bands
+of the data, the model and the fiducial sky, each with the noise of the coadded maps added. Then
+
+    X = F^(1/2) g(M^(-1/2) D M^(-1/2)) F^(1/2),    g(x) = sign(x - 1) sqrt(2 (x - ln x - 1))
+
+takes the place of D - M, with the covariance of the fiducial sky. The roots are symmetric.
+
+g needs a positive definite D. Undoing the mode coupling and each pair's transfer function can spoil
+that in a bin of few modes. There, one multiple of F is added to D, M and F alike, as the offset of
+Mangilli et al. (2015) is. That leaves D - M as it was, and brings the likelihood nearer to a
+Gaussian. Leaving the bin out would bias r, since the bins that fail are the low ones.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from ebleak.geometry.grid import Array
+
+# A bin gets an offset if F^(-1/2) D F^(-1/2) has an eigenvalue below the first of these. The offset
+# raises it to the second, well clear of the logarithm's pole.
+LEAST_RATIO, RAISED_RATIO = 1e-3, 0.5
+# A matrix counts as positive definite if its correlations have no eigenvalue below this.
+LEAST_EIGENVALUE = 1e-12
+
+
+def matrices_of(spectra: Array, pairs: Array) -> Array:
+    """Return the shape (..., bins, bands, bands) of spectra of the shape (..., pairs, bins)."""
+    bands = pairs.max() + 1
+    numbers = np.empty((bands, bands), int)
+    numbers[pairs[:, 0], pairs[:, 1]] = numbers[pairs[:, 1], pairs[:, 0]] = np.arange(len(pairs))
+    return spectra.swapaxes(-1, -2)[..., numbers]
+
+
+def is_positive(matrices: Array) -> Array:
+    """Say which of some symmetric matrices are positive definite."""
+    sizes = np.sqrt(np.abs(np.einsum("...ii->...i", matrices))) + 1e-150
+    correlations = matrices / sizes[..., None] / sizes[..., None, :]
+    return np.linalg.eigvalsh(correlations)[..., 0] > LEAST_EIGENVALUE
+
+
+def _function_of(matrices: Array, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Return a function of symmetric matrices, and which were positive, as it needs them to be."""
+    values, vectors = np.linalg.eigh(matrices)
+    positive = values > 0
+    scaled = vectors * function(np.where(positive, values, 1))[..., None, :]
+    return scaled @ vectors.swapaxes(-1, -2), positive[..., 0]
+
+
+def _inverse_root(x: Array) -> Array:
+    return 1 / np.sqrt(x)
+
+
+def _g(x: Array) -> Array:
+    return np.sign(x - 1) * np.sqrt(2 * np.maximum(x - 1 - np.log(x), 0))
+
+
+class Gaussian:
+    """The likelihood of `data` of the shape (pairs, bins), whose `covariance` is fixed."""
+
+    def __init__(self, data: Array, covariance: Array) -> None:
+        self._data, errors = data, np.sqrt(np.diag(covariance))
+        root = np.linalg.cholesky(covariance / np.outer(errors, errors))
+        self._whitening = scipy.linalg.solve_triangular(root, np.diag(1 / errors), lower=True).T
+
+    def whitened(self, spectra: Array) -> Array:
+        """Return spectra of the shape (skies, pairs, bins) in units of independent errors."""
+        return spectra.reshape(len(spectra), -1) @ self._whitening
+
+    def differences(self, models: Array) -> Array:
+        """Return the data less each of the models, both of the shape (skies, pairs, bins)."""
+        return self._data - models
+
+    def residuals(self, models: Array) -> Array:
+        """Return the shape (skies, band powers). It is NaN for a model that cannot be."""
+        return self.whitened(self.differences(models))
+
+
+class HamimecheLewis(Gaussian):
+    """The likelihood of every pair of some bands. The fiducial plus the noise must be positive.
+
+    Attributes
+    ----------
+    offsets
+        The multiple of F that each bin was given. It is 0 where the data needed none.
+    """
+
+    def __init__(
+        self, data: Array, covariance: Array, noise: Array, fiducial: Array, pairs: Array
+    ) -> None:
+        super().__init__(data, covariance)
+        total = fiducial + noise
+        inverse_root, _ = _function_of(matrices_of(total, pairs), _inverse_root)
+        ratios = inverse_root @ matrices_of(data + noise, pairs) @ inverse_root
+        least = np.linalg.eigvalsh(ratios)[:, 0]
+        self.offsets = np.where(least < LEAST_RATIO, (RAISED_RATIO - least) / (1 - RAISED_RATIO), 0)
+        self._pairs, self._noise = pairs, noise + self.offsets * total
+        self._observed = matrices_of(data + self._noise, pairs)
+        self._root, _ = _function_of(matrices_of(fiducial + self._noise, pairs), np.sqrt)
+
+    def differences(self, models: Array) -> Array:
+        """Return X for each of the models, or NaN if its sum with the noise is not positive."""
+        totals = matrices_of(models + self._noise, self._pairs)
+        inverse_root, possible = _function_of(totals, _inverse_root)
+        transformed, positive = _function_of(inverse_root @ self._observed @ inverse_root, _g)
+        x = (self._root @ transformed @ self._root)[..., self._pairs[:, 0], self._pairs[:, 1]]
+        x[~(possible & positive)] = np.nan
+        return x.swapaxes(1, 2)
