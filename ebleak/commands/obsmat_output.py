@@ -12,6 +12,7 @@ from ebleak.commands.estimate import Estimate
 from ebleak.commands.matrix_estimate import add_coadding, add_streaming
 from ebleak.commands.obsmat_sources import (
     OF_OBSERVATIONS,
+    OF_TABLES,
     Source,
     files_in_traits,
     from_config,
@@ -20,15 +21,20 @@ from ebleak.commands.obsmat_sources import (
     is_observation,
     read_config,
 )
+from ebleak.commands.obsmat_table import from_table, table_config
 from ebleak.commands.options import refuse_unused
 from ebleak.errors import EbleakError
 from ebleak.filetypes import is_folder
 from ebleak.formats.atomic import make_folder
 from ebleak.formats.factors import write_factors
+from ebleak.formats.masks import write_hits
+from ebleak.formats.observation_table import is_observation_table
 from ebleak.formats.outputs import check_output, record, refuse_inputs
 from ebleak.formats.parts import INDEX, own_files, read_finished_index
 from ebleak.formats.products import may_be_product
+from ebleak.geometry.grid import Grid
 from ebleak.geometry.table import check_same_pixels
+from ebleak.ground.coverage import Coverage
 from ebleak.ground.export import export_matrix, of_intensity
 from ebleak.ground.factored import check_factorable, make_factors
 from ebleak.ground.operator import DetectorScan
@@ -97,9 +103,25 @@ def _dry_run(
     estimate.show()
 
 
+def _write_hits(
+    arguments: argparse.Namespace, coverage: Coverage, like: Grid | None, comm: Comm
+) -> None:
+    """Write the weight of Q and U in each pixel, if --out-hits asks for it. Collective."""
+    if not arguments.out_hits:
+        return
+    patch, _, weight = coverage.summed(comm)
+
+    def write() -> None:
+        hits = patch.expand_scalar((weight[:, -2, -2] + weight[:, -1, -1]) / 2, like)
+        write_hits(arguments.out_hits, hits, overwrite=arguments.overwrite)
+        print(f"wrote {arguments.out_hits}")
+
+    on_root(write, comm)
+
+
 def _factorise(arguments: argparse.Namespace, source: Source, comm: Comm, clock: Clock) -> None:
     with clock.stage("factors") as progress:
-        factors = make_factors(source.work, source.layout, comm, progress)
+        factors, coverage = make_factors(source.work, source.layout, comm, progress)
     settings = source.record(source.files)
 
     def write() -> None:
@@ -108,6 +130,7 @@ def _factorise(arguments: argparse.Namespace, source: Source, comm: Comm, clock:
 
     with task("writing"):
         on_root(write, comm)
+    _write_hits(arguments, coverage, source.grid, comm)
 
 
 def _stream(arguments: argparse.Namespace, source: Source, job: Job) -> None:
@@ -124,8 +147,7 @@ def _stream(arguments: argparse.Namespace, source: Source, job: Job) -> None:
         _factorise(arguments, source, comm, clock)
         return
     if arguments.parts:
-        # Only a schedule is hashed. The settings say all of a config, and observations are many.
-        settings = source.record(source.files[1:] if layout.paired else [])
+        settings = source.record(source.defining)
         checkpoints = Checkpoints(
             arguments.out, layout, settings, job.stop, renew=arguments.overwrite
         )
@@ -133,7 +155,8 @@ def _stream(arguments: argparse.Namespace, source: Source, job: Job) -> None:
             _dry_run(arguments, estimate, checkpoints, work)
             return
         with job.holding(_claim(arguments, checkpoints, work)), clock.stage("assembly") as progress:
-            stream_season(work, layout, comm, checkpoints, progress)
+            sums = stream_season(work, layout, comm, checkpoints, progress)
+        _write_hits(arguments, sums.coverage, source.grid, comm)
         return
     with clock.stage("assembly") as progress:
         parts = [stream_season(work, layout, comm, progress=progress)]
@@ -151,6 +174,7 @@ def _stream(arguments: argparse.Namespace, source: Source, job: Job) -> None:
             record=source.record(source.files),
             overwrite=arguments.overwrite,
         )
+    _write_hits(arguments, parts[-1].coverage, source.grid, comm)
 
 
 def _intensities(piece: Callable[[], Iterable[DetectorScan]]) -> Iterable[DetectorScan]:
@@ -212,6 +236,7 @@ def _coadd(arguments: argparse.Namespace, job: Job) -> None:
                     record=checkpoints.record,
                     overwrite=arguments.overwrite,
                 )
+    _write_hits(arguments, sums.coverage, like, comm)
 
 
 def _check_out(arguments: argparse.Namespace, inputs: list[Path], comm: Comm) -> None:
@@ -219,6 +244,10 @@ def _check_out(arguments: argparse.Namespace, inputs: list[Path], comm: Comm) ->
     out = arguments.out
 
     def check() -> None:
+        if hits := arguments.out_hits:
+            if out.resolve() in (hits.resolve(), hits.resolve().parent):
+                raise EbleakError("--out-hits is --out, or lies in it. Choose another name.")
+            check_output(hits, overwrite=arguments.overwrite, inputs=inputs)
         if not arguments.parts:
             check_output(out, overwrite=arguments.overwrite, inputs=inputs)
         elif is_folder(out):
@@ -230,7 +259,7 @@ def _check_out(arguments: argparse.Namespace, inputs: list[Path], comm: Comm) ->
 
 
 def write_matrix(arguments: argparse.Namespace, job: Job) -> None:
-    """Write the matrix of a config, of observations or of other matrices. Collective."""
+    """Write the matrix of a config, a table, observations or other matrices. Collective."""
     made = [is_folder(source) and bool(own_files(source)) for source in arguments.sources]
     paths = [
         path
@@ -239,9 +268,17 @@ def write_matrix(arguments: argparse.Namespace, job: Job) -> None:
             filter(is_observation, sorted(source.rglob("*"))) if is_folder(source) else [source]
         )
     ]
-    inputs = [*paths, *filter(None, [arguments.like])]
+    inputs = [*paths, *filter(None, [arguments.like, arguments.weights])]
     comm = job.comm
-    if all(made):
+    tables = list(filter(is_observation_table, paths))
+    others = [path for path in paths if path not in tables]
+    if not tables:
+        refuse_unused(arguments, OF_TABLES, "without a table of observations")
+    if len(tables) == 1 and len(others) <= 1 and not any([*made, *map(is_observation, others)]):
+        config = table_config(arguments, others[0] if others else None, comm)
+        _check_out(arguments, inputs + config.input_files(), comm)
+        _stream(arguments, from_table(arguments, tables[0], config, comm), job)
+    elif all(made):
         _check_out(arguments, inputs, comm)
         _coadd(arguments, job)
     elif paths and all(map(is_observation, paths)) and not any(made):
@@ -253,5 +290,6 @@ def write_matrix(arguments: argparse.Namespace, job: Job) -> None:
         _stream(arguments, from_config(arguments, config, comm), job)
     else:
         raise EbleakError(
-            "give one config, or observations that TOAST saved as HDF5, or matrices in parts."
+            "give one config, or observations that TOAST saved as HDF5, or matrices in parts, or "
+            "one table of observations with at most one config."
         )

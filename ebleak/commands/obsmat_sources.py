@@ -6,10 +6,10 @@ import hashlib
 import re
 import tomllib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import h5py
 
@@ -42,8 +42,12 @@ from ebleak.runs.progress import log
 from ebleak.runs.speed import scaled
 from ebleak.text import read_text
 
+if TYPE_CHECKING:
+    from ebleak.ground.schedule import GroundSchedule
+
 HDF5_SUFFIXES = (".h5", ".hdf5")
 OF_OBSERVATIONS = ("nside", "poly_order", "ground_order")
+OF_TABLES = ("weights", "where")
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,8 @@ class Source:
     """Data to stream. `record` is collective, and takes the files that it is to hash.
 
     `grid` is the box of the layout's that a file is to have. `streaming` is what the work takes,
-    which for observations only a dry run finds out.
+    which for observations only a dry run finds out. A folder of parts is resumed only if the
+    `defining` files are as they were.
     """
 
     work: Work
@@ -60,9 +65,10 @@ class Source:
     files: list[Path]
     grid: Grid
     streaming: Streaming | None
+    defining: list[Path] = field(default_factory=list)
 
 
-def _chosen_scans(text: str | None, count: int) -> slice:
+def chosen_scans(text: str | None, count: int) -> slice:
     if text is None:
         return slice(None)
     if match := re.fullmatch(r"([0-9]{0,9}):([0-9]{0,9})", text):
@@ -115,9 +121,8 @@ def read_config(arguments: argparse.Namespace, comm: Comm) -> Config:
     return from_root(lambda: parse_config(read_text(path, "config"), path, arguments.set), comm)
 
 
-def from_config(arguments: argparse.Namespace, config: Config, comm: Comm) -> Source:
-    """Return the scans of a config's focal plane on its schedule. Collective."""
-    check_schedule(config)
+def check_writable(config: Config, comm: Comm) -> None:
+    """Refuse filters or a focal plane whose matrix cannot be written. Collective."""
     on_root(lambda: check_ground(config), comm)
     if config.filters.common_mode:
         raise EbleakError(
@@ -125,16 +130,24 @@ def from_config(arguments: argparse.Namespace, config: Config, comm: Comm) -> So
             "filters.common_mode = false, or apply it in a study."
         )
 
+
+def from_schedule(
+    arguments: argparse.Namespace,
+    config: Config,
+    schedule: "GroundSchedule",
+    settings: dict[str, Any],
+    comm: Comm,
+    *,
+    weights: list[float] | None = None,
+) -> Source:
+    """Return the scans of a config's focal plane on a schedule, with no files. Collective.
+
+    `settings` are for the record, and `weights` are those of a `Season`.
+    """
     from ebleak.ground.scan import Season, filter_orders
-    from ebleak.ground.schedule import parse_schedule, schedule_text
 
     grid = grid_asked(arguments, comm, "C") or Healpix(config.sky.nside)
-    # The sizes are estimated for HEALPix pixels that are as fine.
-    sky = config.sky.model_copy(update={"nside": (grid.lmax + 1) // 3})
-    config = config.model_copy(update={"sky": sky})
-    text = from_root(lambda: schedule_text(config), comm)
-    schedule = parse_schedule(text, "the schedule")
-    schedule.scans = schedule.scans[_chosen_scans(arguments.scans, len(schedule.scans))]
+    config = _as_fine_as(grid, config)
     sizes = from_root(lambda: estimate_sizes(config, schedule), comm)
     check_scan_memory(sizes.longest, *filter_orders(config.filters))
     if is_one_projection(config.filters):
@@ -143,15 +156,39 @@ def from_config(arguments: argparse.Namespace, config: Config, comm: Comm) -> So
         check_factors_memory(sizes.entries)
     elif not arguments.parts:
         check_file_memory(sizes.fill * sizes.values**2, grid)
-    settings = {"command": "obsmat", **_recorded(config)}
-    if arguments.scans:
-        settings["scans"] = arguments.scans
-    season = Season(schedule, config.instrument, config.filters, grid.whole)
-    files = [arguments.sources[0], Path(config.schedule.file), Path(config.instrument.file)]
+    if "sky" in settings:
+        settings = settings | {"sky": config.sky.model_dump()}
+    season = Season(schedule, config.instrument, config.filters, grid.whole, weights=weights)
     sums = sums_seconds(sizes) + chain_sums_seconds(config.filters, config.instrument, sizes)
     (pointing,) = scaled({"pointing": pointing_seconds(sizes, comm.size)}).values()
     work, streaming = season.work(Subset()), Streaming(sizes, pointing, sums)
-    return Source(work, season.layout, partial(record, settings), files, grid, streaming)
+    recorded = partial(record, {"command": "obsmat", **settings})
+    return Source(work, season.layout, recorded, [], grid, streaming)
+
+
+def _as_fine_as(grid: Grid, config: Config) -> Config:
+    """The sizes are estimated for HEALPix pixels that are as fine as the grid's."""
+    sky = config.sky.model_copy(update={"nside": (grid.lmax + 1) // 3})
+    return config.model_copy(update={"sky": sky})
+
+
+def from_config(arguments: argparse.Namespace, config: Config, comm: Comm) -> Source:
+    """Return the scans of a config's focal plane on its schedule. Collective."""
+    check_schedule(config)
+    check_writable(config, comm)
+
+    from ebleak.ground.schedule import parse_schedule, schedule_text
+
+    text = from_root(lambda: schedule_text(config), comm)
+    schedule = parse_schedule(text, "the schedule")
+    schedule.scans = schedule.scans[chosen_scans(arguments.scans, len(schedule.scans))]
+    settings = _recorded(config)
+    if arguments.scans:
+        settings["scans"] = arguments.scans
+    source = from_schedule(arguments, config, schedule, settings, comm)
+    files = [arguments.sources[0], Path(config.schedule.file), Path(config.instrument.file)]
+    # The settings say all of the config itself.
+    return replace(source, files=files, defining=files[1:])
 
 
 def files_in_traits(assignments: list[str]) -> list[Path]:

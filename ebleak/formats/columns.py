@@ -23,7 +23,8 @@ def _fields(line: str) -> list[str]:
     return fields
 
 
-def _number(field: str) -> float | None:
+def parse_number(field: str) -> float | None:
+    """Return the number in a field, with a point or a comma for decimals, or else None."""
     text = field.replace(",", ".")
     try:
         return float(re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text))
@@ -37,9 +38,11 @@ def parse_columns(text: str, label: str) -> tuple[list[str], Array]:
     rows: list[list[float]] = []
     for count, line in enumerate(plain(text).splitlines(), 1):
         fields = _fields(_COMMENT.split(line)[0])
-        numbers = [number for number in map(_number, fields) if number is not None]
+        numbers = [number for number in map(parse_number, fields) if number is not None]
         # A first row with one bad cell is no heading.
-        is_row = fields and (_number(fields[0]) is not None or 0 < len(numbers) == len(fields) - 1)
+        is_row = fields and (
+            parse_number(fields[0]) is not None or 0 < len(numbers) == len(fields) - 1
+        )
         if not rows and not is_row:
             heading += [line.strip().lstrip("#")] if line.strip(" \t,;#") else []
         elif fields:

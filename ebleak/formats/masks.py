@@ -4,12 +4,17 @@ import re
 from pathlib import Path
 
 import numpy as np
+from astropy.io import fits
 
 from ebleak.errors import EbleakError, Setting
 from ebleak.formats.conventions import FRAME_NAMES, parse_frame
 from ebleak.formats.headers import check_frames, frame_of, open_maps, pixel_order, unit_keys
+from ebleak.formats.healpix import table_hdu
+from ebleak.formats.images import image_hdu
 from ebleak.formats.map_file import MapFile
+from ebleak.formats.outputs import new_file
 from ebleak.formats.weighted import weight_columns
+from ebleak.formats.writers import save_fits
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.harmonics import frame_matrix
 from ebleak.geometry.regrid import resampled
@@ -130,6 +135,17 @@ def read_mask(
         check_frames(frame, coord, (f"the mask {path}", "its map"))
     grid, coord = None if like is None else grid_of(like), coord and (parse_frame(coord) or coord)
     return moved_mask(weights, frame, grid, coord, counts=counts)[0]
+
+
+def write_hits(path: Path, hits: Array, *, overwrite: bool) -> None:
+    """Write a hit map as FITS, in RING order or as an image."""
+    grid = grid_of(hits)
+    if grid.has_orders:
+        hdus = fits.HDUList([fits.PrimaryHDU(), table_hdu({"HITS": hits}, grid, "HITS", "RING")])
+    else:
+        hdus = fits.HDUList([image_hdu(hits, grid)])
+    with new_file(path, overwrite=overwrite) as partial:
+        save_fits(partial, hdus)
 
 
 def load_columns(path: Path, what: str, grid: Grid, like: str) -> Array:

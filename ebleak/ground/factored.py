@@ -68,8 +68,8 @@ def _of_q_and_u(patch: Patch, covariance: Array, strips: Strips, convention: str
 
 def make_factors(
     work: Work, layout: Layout, comm: Comm, progress: Callable[[float], None]
-) -> Factors | None:
-    """Return the factors of all the work on rank 0. Collective."""
+) -> tuple[Factors | None, Coverage]:
+    """Return the factors of all the work on rank 0, and each rank's coverage. Collective."""
     check_factorable(layout)
     coverage, parts = Coverage(layout.grid, stokes=layout.stokes), list[Strips]()
 
@@ -92,8 +92,8 @@ def make_factors(
     on_root(lambda: check_factors_memory(entries), comm)
     strips = Strips(*(gather(part, comm) for part in vars(local).values()))
     if comm.rank:
-        return None
-    return _of_q_and_u(patch, inverted(weight, layout.rcond), strips, layout.convention)
+        return None, coverage
+    return _of_q_and_u(patch, inverted(weight, layout.rcond), strips, layout.convention), coverage
 
 
 def dealt_operator(factors: Factors | None, comm: Comm) -> LowRankOperator:

@@ -3,7 +3,7 @@
 import copy
 import datetime
 import gc
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -157,7 +157,9 @@ class Season:
     """A focal plane on a schedule. Pointing is made when it is asked for, and is not kept.
 
     The detectors of a scan share its boresight, and its filter if that is one fit. Those of the
-    latest scan are kept, and with `repeated` those of the first few too.
+    latest scan are kept, and with `repeated` those of the first few too. `weights` has the inverse
+    variance of all the data of each scan, which its samples share evenly. Without it, every sample
+    has unit weight.
     """
 
     schedule: GroundSchedule
@@ -165,6 +167,7 @@ class Season:
     filters: Filters
     grid: Grid
     repeated: bool = False
+    weights: Sequence[float] | None = None
     _kept: dict[int, tuple[Array, Track, Filter | None]] = field(default_factory=dict)
 
     @cached_property
@@ -195,16 +198,21 @@ class Season:
             boresight, track, shared = self._scan(number)
             filter_ = shared or Chain.of(self._steps, track, pixel)
             group = number if self.filters.common_mode else None
-            yield DetectorScan(*point(boresight, detectors[pixel], self.grid), filter_, group=group)
+            weight = 1.0
+            if self.weights is not None:
+                weight = self.weights[number] / (len(detectors) * max(1, int(track.good.sum())))
+            pointing = point(boresight, detectors[pixel], self.grid)
+            yield DetectorScan(*pointing, filter_, weight, group)
 
     def with_filters(self, filters: Filters) -> "Season":
         """Return the same scans under other filters."""
-        return Season(self.schedule, self.instrument, filters, self.grid)
+        return Season(self.schedule, self.instrument, filters, self.grid, weights=self.weights)
 
     @property
     def layout(self) -> Layout:
         """That of its observation matrix."""
-        return Layout(self.grid, paired=True, symmetric=is_one_projection(self.filters))
+        paired = self.weights is None
+        return Layout(self.grid, paired=paired, symmetric=is_one_projection(self.filters))
 
     def work(self, subset: Subset) -> Work:
         """Return the detector-scans of a subset in pieces, named alike in any schedule."""
@@ -217,6 +225,11 @@ class Season:
             for part in chunks(len(members), -(-len(members) // pieces)):
                 name = f"the scan of {start:%Y-%m-%d %H:%M:%S} by the focal plane {plane}"
                 name += f", from pixel {members[part.start]}"
+                if self.weights is not None:
+                    scan = self.schedule.scans[number]
+                    motion = (scan.stop, scan.az_min, scan.az_max, scan.el, scan.boresight_angle)
+                    name += f", with the motion {make_key('motion', *map(str, motion)).digest[:8]}"
+                    name += f" and the weight {self.weights[number]:.9g}"
                 while name in work:  # A schedule may hold scans that start together.
                     name += " again"
                 work[name] = partial(self._piece, number, members[part])
