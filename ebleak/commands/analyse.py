@@ -1,7 +1,7 @@
-"""Take an experiment's bands and splits to the files of a likelihood, or resume that.
+"""Take an experiment's bands and splits to band powers and r, or resume that.
 
-Writes cells_coadded.fits, cells_noise.fits, cells_fiducial.fits and report.html. Start it under
-mpirun or srun to use several ranks.
+Writes SACC files for a likelihood, analysis.json, figures and report.html. Start it under mpirun or
+srun to use several ranks.
 """
 
 import argparse
@@ -26,7 +26,8 @@ def execute(arguments: argparse.Namespace) -> None:
     with started() as job, naming(as_key("NAME")):
         manifest = from_root(lambda: load_manifest(arguments.manifest, arguments.set), job.comm)
         # numpy and the rest load only now, with the thread limits set and the keys known good.
-        from ebleak.commands.analysis import AnalysisRun, as_begun
+        from ebleak.commands.analysis import AnalysisRun
+        from ebleak.commands.analysis_folder import as_begun
 
         folder = arguments.out or Path("runs", arguments.manifest.stem)
         if not arguments.overwrite:

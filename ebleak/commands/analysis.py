@@ -1,47 +1,55 @@
-"""One run of `ebleak analyse`: check the manifest's data, claim a folder, take the road, write."""
+"""One run of `ebleak analyse`: check a manifest's data, claim a folder, take each method's road."""
 
-import contextlib
-import json
-import tomllib
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from ebleak.config.load import dump_toml, load_toml, validated
-from ebleak.errors import EbleakError, warn
-from ebleak.formats.atomic import atomic_path, write_text
-from ebleak.formats.likelihood import KINDS, summary_of, write_cells
-from ebleak.formats.outputs import record
-from ebleak.geometry.patch import Array
+from ebleak.commands.analysis_folder import prepare
+from ebleak.commands.analysis_results import (
+    Outcome,
+    Writer,
+    add_comparison,
+    closing_lines,
+    with_results,
+)
+from ebleak.errors import warn
+from ebleak.filetypes import is_file
+from ebleak.formats.outputs import file_digest
 from ebleak.inputs.bands import ManifestData
-from ebleak.inputs.listing import about, check_files
-from ebleak.inputs.manifest import USUAL_COUNT, Manifest
+from ebleak.inputs.listing import Files, about, check_files
+from ebleak.inputs.manifest import Manifest, for_method
 from ebleak.parallel.cores import from_root, on_root
 from ebleak.pipeline.counts import Counts
 from ebleak.pipeline.plan import RoadPlan, make_plan
-from ebleak.pipeline.results import analysis_of, pictures_of
 from ebleak.pipeline.road import Road
-from ebleak.report.analysis import Pictures, View, write_report
-from ebleak.report.kinds import ANALYSIS, DIGEST_LINE, STUDY
+from ebleak.pipeline.shared_sky import SharedSky, run_with, shared_sky
+from ebleak.pipeline.treatment import check_estimator
 from ebleak.runs import folder as layout
-from ebleak.runs.job import Job
-from ebleak.runs.keys import make_key
-from ebleak.runs.progress import log, task
+from ebleak.runs.job import LOG, Job
+from ebleak.runs.progress import log, logging_to, task
+from ebleak.runs.software import software
 from ebleak.sky.stored import stored_planck_theory
 
 FEW_SIMULATIONS = 30
 
 
-def _warn_of_gaps(manifest: Manifest, data: ManifestData) -> None:
+def _simulation_count(data: ManifestData) -> int:
+    given = data.bands[0].series
+    if "simulations" in given:
+        return given["simulations"].count
+    return Counts.of(data.bands, data.options).simulations
+
+
+def _warn_of_gaps(data: ManifestData) -> None:
     """Say what the results will lack."""
     counts, given = Counts.of(data.bands, data.options), data.bands[0].series
-    simulations = given["simulations"].count if "simulations" in given else counts.simulations
     if lone := [band.name for band in data.bands if band.is_lone]:
         warn(
             f"a band of one map ({', '.join(lone)}) has no auto spectrum that is free of noise, so "
             "that is left out. A likelihood needs it: give two splits or more."
         )
-    if not simulations:
+    if not (simulations := _simulation_count(data)):
         warn("there will be no covariance and no probabilities. Give every band `simulations`.")
     elif simulations < FEW_SIMULATIONS:
         warn(
@@ -53,43 +61,71 @@ def _warn_of_gaps(manifest: Manifest, data: ManifestData) -> None:
             "the mean leakage of E into B is left in BB, where it can pass for r = 0.01 or more. "
             "Give every band `obsmat` or `leakage_simulations`."
         )
-    if manifest.has("passes") and "transfer_skies" not in given:
-        warn(
-            "the transfer function is the model's, and may be off by twice the model's error. Give "
-            "about ten B-only `transfer_skies`, filtered as `transfer_simulations`."
-        )
-    if manifest.has("passes") and given.keys() & {"simulations", "leakage_simulations"}:
-        warn(
-            "the maps have passes and the simulations have none, so they must be made with the "
-            "model: your pipeline's own would leak. Or give `noise_simulations`."
-        )
 
 
-def _settings(manifest: Manifest) -> dict[str, Any]:
-    """Return a manifest with its defaults, less the keys that a file of bins replaces."""
-    replaced = {"spectra": {"bin_width", "ell_min"}} if manifest.spectra.bins else None
-    return manifest.model_dump(exclude_none=True, exclude=replaced)
+class _MethodRun:
+    """One method's analysis. Making it reads the bands and checks that the work fits.
 
+    Attributes
+    ----------
+    digests
+        The SHA-256 of each file that it reads.
+    plan, sizes
+        Its cost, and the lines that give its sizes.
+    sky
+        Once it has run, the sky of any simulations that ebleak drew.
+    """
 
-def _stored(folder: Path) -> tuple[str, Manifest] | None:
-    """Return the first line and the settings of the analysis in a folder, if they can be read."""
-    with contextlib.suppress(EbleakError, OSError, ValueError, tomllib.TOMLDecodeError):
-        text = (folder / layout.RESOLVED).read_text(encoding="utf-8")
-        return text.partition("\n")[0], validated(Manifest, load_toml(text), layout.RESOLVED)
-    return None
+    def __init__(self, manifest: Manifest, files: Files, job: Job, *, is_first: bool) -> None:
+        self._manifest, self._job, self._is_first = manifest, job, is_first
+        self._data = data = ManifestData(manifest, files, job)
+        self.digests = dict(files.digests)
+        self.sky: SharedSky | None = None
 
+        def plan() -> RoadPlan:
+            _warn_of_gaps(data)
+            of_road = make_plan(data.bands, data.bins, data.options, job.resources)
+            return with_results(of_road, manifest, data, _simulation_count(data))
 
-def as_begun(manifest: Manifest, folder: Path) -> Manifest:
-    """Return a manifest with the counts that its folder was begun with, if those were 256."""
-    stored, runs = _stored(folder), manifest.simulations
-    counts = {
-        key: USUAL_COUNT
-        for key in ("count", "transfer")
-        if stored
-        and getattr(runs, key) is None
-        and getattr(stored[1].simulations, key) == USUAL_COUNT
-    }
-    return manifest.model_copy(update={"simulations": runs.model_copy(update=counts)})
+        self.plan = from_root(plan, job.comm)
+        self.plan.check_memory()
+        self.sizes = [f"Method: {manifest.method}", *self.plan.lines]
+
+    def _take_road(self, shared: SharedSky | None) -> Road:
+        job, data = self._job, self._data
+        data.theory, _ = stored_planck_theory(job.store, data.bands[0].patch.lmax)
+        with task("coupling"):
+            road = Road(data.bands, data.bins, data.options, job)
+        road.theory = data.theory
+        for number, band in enumerate(data.bands):
+            with about(band.name, band.split_number):
+                road.check_taper(number)
+        run_with(road, shared)
+        self.sky = shared_sky(road)
+        return road
+
+    def into(
+        self,
+        folder: Path,
+        manifest_file: dict[Path, str],
+        claim: AbstractContextManager[None],
+        shared: SharedSky | None = None,
+    ) -> Outcome | None:
+        """Run or resume it in a folder, and return on rank 0 what it has found."""
+        job = self._job
+        with job.in_folder(folder, claim) as store:
+            log.info("%s", "\n".join(self.sizes))
+            store.follow(self.plan.seconds, self.plan.items)
+            road = self._take_road(shared)
+            job.stop.check()
+            job.share_warnings()
+            facts = job.facts()
+
+            def write() -> Outcome:
+                writer = Writer(folder, self._manifest, road, self._data.bandpasses)
+                return writer.write(manifest_file | self.digests, facts)
+
+            return on_root(write, job.comm)
 
 
 class AnalysisRun:
@@ -97,97 +133,82 @@ class AnalysisRun:
 
     def __init__(self, manifest: Manifest, path: Path, job: Job) -> None:
         self._manifest, self._path, self._job = manifest, path, job
-        self._files = check_files(manifest, job.comm)
-        self._data = data = ManifestData(manifest, self._files, job)
+        job.blind = manifest.blind
+        self._own_digest = from_root(
+            lambda: {path: file_digest(path)} if is_file(path) else {}, job.comm
+        )
+        on_root(software, job.comm)  # The code on disk may change while a long job runs.
+        self._manifests = {name: for_method(manifest, name) for name in manifest.methods}
+        self._files: dict[str, Files] = {}
+        for name, of_method in self._manifests.items():
+            with about(next(iter(manifest.bands))):
+                check_estimator(of_method.definition, manifest.spectra.estimator)
+            alike = (x for key, x in self._files.items() if self._is_alike(key, name))
+            self._files[name] = next(alike, None) or check_files(of_method, job.comm)
+        first = self._run_of(manifest.method)
+        for files in self._files.values():
+            first.digests |= files.digests
+        # It is taken out once it has run, so that its maps go before the next method's are read.
+        self._first = [first]
 
-        def plan() -> RoadPlan:
-            _warn_of_gaps(manifest, data)
-            return make_plan(data.bands, data.bins, data.options, job.resources)
+    def _is_alike(self, method: str, other: str) -> bool:
+        return self._manifests[method].bands == self._manifests[other].bands
 
-        self._plan = from_root(plan, job.comm)
-        self._plan.check_memory()
-        self._sizes = [f"Method: {manifest.method}", *self._plan.lines]
+    def _run_of(self, method: str) -> _MethodRun:
+        is_first = method == self._manifest.method
+        return _MethodRun(
+            self._manifests[method], self._files[method], self._job, is_first=is_first
+        )
 
     def describe(self) -> str:
         """Return what --dry-run prints. Collective."""
-        inputs = {"inputs": self._job.facts()["seconds"]["total"]}
-        plan = replace(self._plan, seconds=inputs | self._plan.seconds)
+        first, inputs = self._first[0], self._job.facts()["seconds"]["total"]
+        plan, lines = replace(first.plan, seconds={"inputs": inputs} | first.plan.seconds), []
+        for method in self._manifest.compare:
+            other = self._run_of(method).plan
+            seconds = inputs + sum(other.seconds.values()) - other.seconds.get("theory", 0)
+            lines.append(f"Compared: {method}, which adds {other.disk_gb:.2g} GB of disk")
+            plan = replace(
+                plan,
+                seconds=plan.seconds | {f"{method} ": seconds},
+                first_rank_gb=max(plan.first_rank_gb, other.first_rank_gb),
+                other_rank_gb=max(plan.other_rank_gb, other.other_rank_gb),
+                node_gb=max(plan.node_gb, other.node_gb),
+                disk_gb=plan.disk_gb + other.disk_gb,
+                unsaved=plan.unsaved
+                | {x: max(y, plan.unsaved.get(x, 0)) for x, y in other.unsaved.items()},
+            )
         valid = f"The manifest and its files are valid. These are estimates for {plan.job}."
-        lines = [valid, *self._sizes, plan.describe_loss()]
+        lines = [valid, *first.sizes, *lines, plan.describe_loss()]
         return plan.describe(lines, f"Disk: {plan.disk_gb:.2g} GB")
 
-    def _conflict(self, folder: Path, first_line: str) -> str:
-        """Say what the folder holds that this analysis would replace, if anything."""
-        names = (*ANALYSIS.results, ANALYSIS.settings)
-        taken = [name for name in names if (folder / name).exists()]
-        if not taken:
-            return ""
-        if stored := _stored(folder):
-            # Parsed settings are compared, so a key that is newer than the folder is no change.
-            changed = list(layout.differences(_settings(stored[1]), _settings(self._manifest)))
-            if stored[0] != first_line and not changed:
-                changed.append("the content of its files")
-            return f"another analysis, which differs in {', '.join(changed)}" if changed else ""
-        return f"files that an analysis would replace ({', '.join(taken)})"
-
-    def _prepare(self, folder: Path, *, overwrite: bool) -> dict[str, str]:
-        contents = make_key("files", sorted(map(str, self._files.digests.items()))).digest
-        first_line = f"{DIGEST_LINE}{contents}."
-        layout.make_way(
-            folder,
-            ANALYSIS,
-            conflict=self._conflict(folder, first_line),
-            overwrite=overwrite,
-            inputs=[self._path, *self._files.digests],
-            others=[STUDY],
-        )
-        return {layout.RESOLVED: f"{first_line}\n{dump_toml(_settings(self._manifest))}"}
-
-    def _write(
-        self, folder: Path, road: Road, pictures: list[Array], facts: dict[str, Any]
-    ) -> None:
-        manifest, analysis = self._manifest, analysis_of(road, self._data.bandpasses)
-        if analysis.failed:
-            warn(f"the splits disagree. {analysis.verdict}")
-        settings = {"command": "analyse", **manifest.model_dump(exclude_none=True)}
-        maps = [Path(name) for band in manifest.bands.values() for name in band.maps]
-        metadata = {
-            "ebleak_record": record(settings, maps),
-            "ebleak_mean_leakage": "unknown" if analysis.cells.leakage is None else "removed",
-            "ebleak_covariance": analysis.conditioning,
-        }
-        for kind in KINDS:
-            with atomic_path(folder / f"cells_{kind}.fits") as unfinished:
-                write_cells(unfinished, analysis.channels, analysis.covariance, kind, metadata)
-        views = [
-            Pictures(road.pairing.names[band], road.first_part(band).patch, fields)
-            for band, fields in enumerate(pictures)
-        ]
-        summary = summary_of(analysis) | road.findings | facts
-        summary |= {"method": manifest.method, "estimator": manifest.spectra.estimator}
-        summary["warnings"] = self._job.warnings
-        titles = (manifest.title, manifest.definition.title)
-        write_report(folder, *titles, View(analysis, views), summary, figures=manifest.figures)
-        write_text(folder / layout.ANALYSIS, json.dumps(summary, indent=1, allow_nan=False))
-        log.info("%s\nReport: %s", analysis.verdict, folder / layout.REPORT)
+    def _further(
+        self, method: str, folder: Path, sky: SharedSky | None, *, overwrite: bool
+    ) -> Outcome | None:
+        """Run one of `compare` in its own folder, with the products of the folder above."""
+        with self._job.warning_apart():
+            run = self._run_of(method)
+            known = (folder, self._manifests[method], self._path, run.digests)
+            ready = partial(prepare, *known, overwrite=overwrite, is_first=False)
+            return run.into(folder, self._own_digest, layout.claim(folder, ready, shared=True), sky)
 
     def into(self, folder: Path, *, overwrite: bool) -> None:
         """Run or resume it in a folder."""
-        job, data = self._job, self._data
-        claim = layout.claim(folder, lambda: self._prepare(folder, overwrite=overwrite))
-        with job.in_folder(folder, claim) as store:
-            log.info("%s", "\n".join(self._sizes))
-            store.follow(self._plan.seconds, self._plan.items)
-            data.theory, _ = stored_planck_theory(store, data.bands[0].patch.lmax)
-            with task("coupling"):
-                road = Road(data.bands, data.bins, data.options, job)
-            road.theory = data.theory
-            for number, band in enumerate(data.bands):
-                with about(band.name, band.split_number):
-                    road.check_taper(number)
-            road.run()
-            job.stop.check()
-            job.share_warnings()
-            facts = job.facts()
-            with task("report"):
-                on_root(lambda: self._write(folder, road, pictures_of(road), facts), job.comm)
+        job, manifest = self._job, self._manifest
+        known = (folder, manifest, self._path, self._first[0].digests)
+        ready = partial(prepare, *known, overwrite=overwrite, is_first=True)
+        with job.holding(layout.claim(folder, ready)):
+            first = self._first[0].into(folder, self._own_digest, nullcontext())
+            sky = self._first.pop().sky
+            with job.holding(logging_to(folder / LOG)):
+                others = {
+                    method: self._further(method, folder / method, sky, overwrite=overwrite)
+                    for method in manifest.compare
+                }
+
+                def finish() -> None:
+                    assert first is not None
+                    stored = add_comparison(first, list(filter(None, others.values())))
+                    log.info("%s", "\n".join(closing_lines(stored)))
+
+                on_root(finish, job.comm)

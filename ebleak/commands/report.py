@@ -1,4 +1,4 @@
-"""Redraw a finished run's figures, tables and report from its stored results."""
+"""Redraw the figures, tables and report of a study or an analysis from its stored results."""
 
 import argparse
 from pathlib import Path
@@ -7,10 +7,20 @@ from pathlib import Path
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     parser.add_argument("folder", type=Path, metavar="DIR", help="the run's folder")
+    parser.add_argument(
+        "--figures", action="store_true", help="draw those of an analysis that has figures = false"
+    )
 
 
 def execute(arguments: argparse.Namespace) -> None:
     """Run the command."""
+    from ebleak.report.analysis.page import write_report
+    from ebleak.report.analysis.stored import Stored
+    from ebleak.report.kinds import holds_analysis
     from ebleak.report.page import redraw
 
-    print(f"Report: {redraw(arguments.folder)}")
+    if holds_analysis(arguments.folder):
+        path = write_report(Stored.read(arguments.folder), figures=arguments.figures)
+    else:
+        path = redraw(arguments.folder)
+    print(f"Report: {path}")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ebleak.errors import EbleakError, warn
 from ebleak.formats.instrument import Bandpass
 from ebleak.formats.nulls import NullTest, failed_tests, verdict_of
 from ebleak.geometry.grid import Array
@@ -17,6 +18,10 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 KINDS = ("coadded", "noise", "fiducial")
+# BBPower fails on windows that go beyond this multipole.
+LAST_MULTIPOLE = 1950
+# A window that loses more than this share of its weight there draws a warning.
+NOTABLE_LOSS = 1e-3
 
 
 @dataclass(frozen=True)
@@ -135,6 +140,27 @@ def new_sacc(tracers: Iterable[Tracer], lmax: int, metadata: Mapping[str, object
     return data
 
 
+def _multipoles(channels: Sequence[Cells]) -> Array:
+    """Return those at which a file gives the windows, and warn of any weight that it leaves out."""
+    ell = np.arange(channels[0].windows.shape[2])
+    if ell[-1] <= LAST_MULTIPOLE:
+        return ell
+    if channels[0].bins.max() > LAST_MULTIPOLE:
+        warn(
+            f"the bins go beyond l = {LAST_MULTIPOLE}, so BBPower cannot read their SACC files. "
+            "For BBPower, end the bins below that."
+        )
+        return ell
+    weights = np.abs(np.concatenate([cells.windows for cells in channels]))
+    lost = np.max(weights[..., LAST_MULTIPOLE + 1 :].sum(-1) / weights.sum(-1).clip(1e-300))
+    if lost > NOTABLE_LOSS:
+        warn(
+            f"the windows of the SACC files end at l = {LAST_MULTIPOLE}, as BBPower needs, and one "
+            f"loses {lost:.1%} of its weight by that. End the bins at a lower multipole."
+        )
+    return ell[: LAST_MULTIPOLE + 1]
+
+
 def write_cells(
     path: Path,
     channels: Sequence[Cells],
@@ -145,18 +171,31 @@ def write_cells(
     """Write one of KINDS of some channels. The coadded spectra have their joint covariance."""
     import sacc
 
-    ell = np.arange(channels[0].windows.shape[2])
+    ell = _multipoles(channels)
     metadata = {"ebleak_cells_format": FORMAT_VERSION, **metadata}
     data = new_sacc(channels[0].tracers, ell[-1], metadata)
     for cells in channels:
         for (name, *pair), values, windows in zip(
             cells.labels, getattr(cells, kind), cells.windows, strict=True
         ):
-            window = sacc.BandpowerWindow(ell, windows.T)
+            window = sacc.BandpowerWindow(ell, windows[:, : ell.size].T)
             data.add_ell_cl(f"cl_{name.lower()}", *pair, cells.ell, values, window=window)
     if kind == "coadded" and covariance is not None:
         data.add_covariance(covariance)
     data.save_fits(str(path))
+
+
+def read_cells(path: Path) -> "sacc.Sacc":
+    """Return what `write_cells` wrote."""
+    import sacc
+
+    try:
+        return sacc.Sacc.load_fits(str(path))
+    except Exception as error:  # sacc and astropy raise every kind on a file that is cut short.
+        raise EbleakError(
+            f"{path} is damaged, or is from a newer sacc. Upgrade sacc, or run the analysis's "
+            "command again."
+        ) from error
 
 
 def holds_cells(path: Path) -> bool:
@@ -165,6 +204,11 @@ def holds_cells(path: Path) -> bool:
         return b"ebleak_cells_format" in path.read_bytes()
     except OSError:
         return False
+
+
+def _centre_ghz(bandpass: Bandpass) -> float:
+    weights = bandpass.transmission * np.gradient(bandpass.ghz)
+    return float(np.average(bandpass.ghz, weights=weights))
 
 
 def _plain(value: Any) -> Any:
@@ -193,6 +237,9 @@ def summary_of(analysis: Analysis) -> dict[str, Any]:
         "ebleak_version": __version__,
         "ell": analysis.cells.ell.tolist(),
         "bins": analysis.cells.bins.tolist(),
+        "bands": {
+            x.name: {"frequency_ghz": _centre_ghz(x.bandpass)} for x in analysis.cells.tracers
+        },
         "spectra": spectra,
         "covariance": analysis.conditioning,
         "nulls": [{key: _plain(x) for key, x in vars(test).items()} for test in analysis.nulls],

@@ -75,12 +75,15 @@ def file_digest(path: Path) -> str:
         raise EbleakError(f"cannot read {path}: {error.strerror}. Check the path.") from error
 
 
-def record(settings: Mapping[str, object], inputs: Iterable[Path] = ()) -> str:
+def record(
+    settings: Mapping[str, object], inputs: Iterable[Path] = (), known: Mapping[str, str] = {}
+) -> str:
     """Return one line of JSON with the version, the settings and each input's SHA-256.
 
     It is plain ASCII with no apostrophe, so a FITS header or a comment line holds it unchanged.
+    `known` has the SHA-256 of further inputs, by their paths.
     """
     digests = {str(path.absolute()): file_digest(path) for path in inputs if is_file(path)}
-    entry = {"ebleak": __version__, "settings": settings, "inputs": digests}
+    entry = {"ebleak": __version__, "settings": settings, "inputs": {**known, **digests}}
     text = json.dumps(entry, default=str, separators=(",", ":"))
     return text.replace("'", "\\u0027").replace("&", "\\u0026").replace("\x7f", "\\u007f")

@@ -9,6 +9,7 @@ from ebleak.errors import Setting, warn
 from ebleak.formats.band_powers import BandPowers, Pair
 from ebleak.formats.instrument import Bandpass
 from ebleak.formats.likelihood import Analysis, Cells, Tracer
+from ebleak.formats.pictures import Pictures
 from ebleak.geometry.patch import Array
 from ebleak.geometry.transforms import Transforms, multipoles
 from ebleak.pipeline.band_powers import Measured, windows_of
@@ -125,11 +126,10 @@ def analysis_of(road: Road, bandpasses: Sequence[Bandpass]) -> Analysis:
     return Analysis(channels, covariance, road.nulls, conditioning)
 
 
-def pictures_of(road: Road) -> list[Array]:
+def pictures_of(road: Road) -> list[Pictures]:
     """Return each band's coadded Q, and its B in the reported bins before and after the method.
 
-    Each has the shape (3, pixels), in uK, with NaN where a pixel has no weight. The job must
-    store its products.
+    The job must store its products.
     """
     edges, ell = road.bins.edges, multipoles(road.bands[0].patch.lmax)
     reported, pictures = (edges[road.used[0]] <= ell) & (ell < edges[road.used[-1] + 1]), []
@@ -151,5 +151,6 @@ def pictures_of(road: Road) -> list[Array]:
             coadded += first.patch.take(maps, treatment.band.patch)[0]
         before = transforms.b_modes(first.weights.repeat(2) * coadded)
         fields = [coadded[::2], *(transforms.scalar_field(reported * x) for x in (before, after))]
-        pictures.append(np.where(first.weights > 0, fields, np.nan))
+        inside = np.where(first.weights > 0, fields, np.nan)
+        pictures.append(Pictures(road.pairing.names[band], first.patch, inside))
     return pictures

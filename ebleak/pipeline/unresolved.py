@@ -107,10 +107,9 @@ def _warn_of(road: Road, band: int, expected: Array) -> None:
     if part.fine_beam is None:
         return
     number, where = road.pairing.pairs.index((band, band)), f" of {part.name}" if part.name else ""
-    others = np.maximum(
-        data.total[number] - size * expected,
-        data.noise[number] + windows_of(road, "BB", (band, band)) @ road.theory.bb_lensing,
-    )
+    others = data.noise[number] + windows_of(road, "BB", (band, band)) @ road.theory.bb_lensing
+    if not road.job.blind:
+        others = np.maximum(others, data.total[number] - size * expected)
     share = float(np.max(size * expected / others))
     if size != 1 and np.max(abs(size - 1) * expected / others) > NOTABLE / 4:
         warn(

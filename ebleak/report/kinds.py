@@ -5,13 +5,18 @@ from pathlib import Path
 
 from ebleak.config.load import load_toml
 from ebleak.errors import EbleakError
+from ebleak.filetypes import is_file
+from ebleak.fit.bbpower import BBPOWER_FILES
 from ebleak.formats.likelihood import KINDS
 from ebleak.formats.products import as_text, read_product
-from ebleak.report import analysis, page
+from ebleak.report import page
+from ebleak.report.analysis.page import FIGURE_FILES
 from ebleak.runs import folder as layout
 
 # The first line of an analysis's settings begins so.
 DIGEST_LINE = "# The files that this names have the digest "
+# Release 34f885e wrote none of these.
+LATER_RESULTS = (layout.MAPS, layout.FIT, layout.COMPARISON, *BBPOWER_FILES)
 
 
 def _content(path: Path) -> bytes:
@@ -35,9 +40,23 @@ def _written_by_study(folder: Path) -> list[str]:
     return outputs
 
 
+def simulation_files(folder: Path) -> list[str]:
+    """Return the names of the SACC files of an analysis's simulations."""
+    names = sorted(path.name for path in (folder / layout.SIMULATIONS).glob("cells_*.fits"))
+    return [
+        f"{layout.SIMULATIONS}/{name}" for name in names if layout.SIMULATION_NAME.fullmatch(name)
+    ]
+
+
+def holds_analysis(folder: Path) -> bool:
+    """Say whether a folder is that of an analysis, which may be unfinished, and not a study's."""
+    has_results = is_file(folder / layout.ANALYSIS) and not is_file(folder / layout.SUMMARY)
+    return has_results or bool(_written_by_analysis(folder))
+
+
 def _written_by_analysis(folder: Path) -> list[str]:
     if _content(folder / layout.RESOLVED).startswith(DIGEST_LINE.encode()):
-        return [ANALYSIS.settings, *ANALYSIS.results]
+        return [ANALYSIS.settings, *ANALYSIS.results, *simulation_files(folder)]
     return []
 
 
@@ -54,8 +73,8 @@ ANALYSIS: layout.Kind = layout.Kind(
     layout.RESOLVED,
     [
         *(f"cells_{kind}.fits" for kind in KINDS),
-        *(layout.ANALYSIS, layout.REPORT),
-        *(f"{layout.FIGURES}/{name}" for name in analysis.FIGURE_FILES),
+        *(layout.ANALYSIS, layout.REPORT, *LATER_RESULTS),
+        *(f"{layout.FIGURES}/{name}" for name in FIGURE_FILES),
     ],
     _written_by_analysis,
 )

@@ -1,6 +1,7 @@
 """Figures of maps."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from matplotlib import colormaps
@@ -15,6 +16,7 @@ from ebleak.report.tables import noise_label
 UK = r"$\mu$K"
 
 
+@lru_cache(maxsize=1)
 def _grid(patch: Patch) -> tuple[Array, tuple[float, float, float, float]]:
     """Return the place in the patch, or -1, of each point of its image, and the RA and Dec."""
     theta, phi = patch.grid.angles(patch.pixels)
@@ -32,6 +34,16 @@ def _grid(patch: Patch) -> tuple[Array, tuple[float, float, float, float]]:
     return places.reshape(ra.shape), (east, west, south, north)
 
 
+def shape_of(patch: Patch) -> float:
+    """Return the height over the width of a patch's picture."""
+    east, west, south, north = _grid(patch)[1]
+    return (north - south) / (east - west) * _aspect(south, north)
+
+
+def _aspect(south: float, north: float) -> float:
+    return 1 / max(np.cos(np.radians((south + north) / 2)), 0.2)
+
+
 def _limit(*maps: Array) -> float:
     return float(np.percentile(np.abs(maps), 98)) or 1.0
 
@@ -43,7 +55,7 @@ def show_map(axes: Axes, patch: Patch, values: Array, title: str, unit: str, lim
         np.append(values, np.nan)[places],
         origin="lower",
         extent=extent,
-        aspect=1 / max(np.cos(np.radians(np.mean(extent[2:]))), 0.2),
+        aspect=_aspect(*extent[2:]),
         cmap=colormaps["RdBu_r" if limit else "cividis"].with_extremes(bad="0.85"),
         vmin=-limit,
         vmax=limit or None,

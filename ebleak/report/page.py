@@ -77,19 +77,20 @@ class Drawn:
     png: str
 
 
-def save_figure(draw: Callable[[], Figure | None], path: Path) -> bool:
+def save_figure(draw: Callable[[], Figure | None], path: Path, *, dpi: int = 120) -> bool:
     """Save a figure under `path` with each of SUFFIXES, and say whether there was one."""
     with matplotlib.rc_context({"text.usetex": False, "figure.constrained_layout.use": False}):
         figure = draw()
         if figure is None:
             return False
         # Laying out once here spares each save a whole extra drawing.
-        ConstrainedLayoutEngine().execute(figure)
+        if figure.get_layout_engine():
+            ConstrainedLayoutEngine().execute(figure)
         figure.set_layout_engine(None)
         for suffix in SUFFIXES:
             # matplotlib's writer of PDF hides a full disk behind an error of zlib.
             image = io.BytesIO()
-            figure.savefig(image, format=suffix, dpi=120)
+            figure.savefig(image, format=suffix, dpi=dpi)
             with atomic_path(path.with_suffix(f".{suffix}")) as unfinished:
                 unfinished.write_bytes(image.getbuffer())
     return True
@@ -159,7 +160,7 @@ def redraw(folder: Path) -> Path:
     path = folder / layout.SUMMARY
     if not is_file(path):
         raise EbleakError(
-            f"{folder} holds no finished run. Name the --out folder of one, or run the study's "
+            f"{folder} holds no finished run. Name the --out folder of one, or run its "
             "command again to finish it."
         )
     try:

@@ -18,6 +18,8 @@ LOCK, REPORT, FIGURES = ".ebleak-lock", "report.html", "figures"
 CONFIG, RESULTS, SUMMARY = "config.toml", "results.h5", "summary.json"
 SCHEDULE, TABLE = "schedule.txt", "sigma_r"
 RESOLVED, ANALYSIS = "resolved.toml", "analysis.json"
+MAPS, FIT, COMPARISON, SIMULATIONS = "b_maps.h5", "fit.npz", "compare.csv", "simulations"
+SIMULATION_NAME = re.compile(r"cells_\d{4,}\.fits")
 _PRODUCT_NAME = re.compile(r"\w+-[0-9a-f]{16}(\.\d+-\d+)?\.h5")
 
 
@@ -153,3 +155,4 @@ def make_way(
                 path.unlink()
     remove_leftovers(folder, names.__contains__)
     remove_leftovers(folder / FIGURES, lambda name: f"{FIGURES}/{name}" in names)
+    remove_leftovers(folder / SIMULATIONS, SIMULATION_NAME.fullmatch)

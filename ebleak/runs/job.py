@@ -40,13 +40,15 @@ class Job:
         The time of each stage.
     warnings
         The text of each warning so far, if the job was `started`.
+    blind
+        Whether the data's BB is kept out of sight. No warning or line of the log may then quote it.
     """
 
     def __init__(self, comm: Comm = NO_MPI, resources: Resources | None = None) -> None:
         self.comm, self.stop = comm, StopRequest(comm)
         self.resources = resources or Resources(1, 1, 1, node_memory_gb())
         self.clock, self.warnings = Clock(speaks=comm.rank == 0), list[str]()
-        self._begun = time.monotonic()
+        self.blind, self._begun = False, time.monotonic()
 
     @cached_property
     def store(self) -> "Scratch":
@@ -71,11 +73,22 @@ class Job:
 
         with self.holding(claim), self.holding(logging_to(folder / LOG)):
             log.info("ebleak: %s, into %s", self.resources, folder)
-            self.store = store = Store(folder / PRODUCTS, self.comm, self.clock, self.stop)
+            store = Store(folder / PRODUCTS, self.comm, self.clock, self.stop, blind=self.blind)
+            self.store = store
             yield store
         # A sweep goes on to another run, which has its own times.
         self.clock, self._begun = Clock(speaks=self.comm.rank == 0), time.monotonic()
         del self.store
+
+    @contextlib.contextmanager
+    def warning_apart(self) -> Iterator[None]:
+        """Let `warnings` hold only those of a block, while that lasts."""
+        earlier = self.warnings
+        try:
+            with noted() as self.warnings:
+                yield
+        finally:
+            self.warnings = earlier
 
     def share_warnings(self) -> None:
         """Have rank 0 issue the warnings that only other ranks have had. Collective."""

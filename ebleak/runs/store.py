@@ -17,7 +17,7 @@ import numpy as np
 
 from ebleak.filetypes import is_file
 from ebleak.formats.atomic import make_folder
-from ebleak.formats.products import DamagedError, Product, read_product, read_rows, write_product
+from ebleak.formats.products import DamagedError, Product, write_product
 from ebleak.geometry.patch import Array
 from ebleak.parallel.blocks import MESSAGE_BYTES, chunks, owned_rows, share
 from ebleak.parallel.comm import Comm
@@ -25,6 +25,7 @@ from ebleak.parallel.cores import from_root, on_every_rank, on_root
 from ebleak.parallel.failure import StopRequest
 from ebleak.runs.keys import Key
 from ebleak.runs.progress import Clock, expect, log, note_reuse, task
+from ebleak.runs.veil import read_product, read_rows, veiled
 
 # A batch brings a rank at most this many realisations, and is meant to last no longer than this.
 REALISATIONS_PER_RANK, BATCH_SECONDS = 16, 30.0
@@ -217,11 +218,16 @@ def warn_of_damage(path: Path) -> None:
 
 
 class Store(Scratch):
-    """Computes what is not stored yet, on all ranks together. They must all see the folder."""
+    """Computes what is not stored yet, on all ranks together. They must all see the folder.
 
-    def __init__(self, folder: Path, comm: Comm, clock: Clock, stop: StopRequest) -> None:
+    A `blind` one veils all that it writes, but for the methods' matrices. Any reads what is veiled.
+    """
+
+    def __init__(
+        self, folder: Path, comm: Comm, clock: Clock, stop: StopRequest, *, blind: bool = False
+    ) -> None:
         super().__init__(comm, clock)
-        self.folder, self.stop = folder, stop
+        self.folder, self.stop, self._blind = folder, stop, blind
         self._predicted: Mapping[str, float] = {}
         self._items: Mapping[str, int] = {}
         # The matrices that this job has written or checked. Their rows are still checked when read.
@@ -235,6 +241,9 @@ class Store(Scratch):
         """
         self._predicted, self._items = self.comm.bcast((seconds, items))
         expect(seconds, items, anew=True)
+
+    def _write(self, path: Path, product: Product, *, by_row: bool = False) -> None:
+        write_product(path, veiled(product) if self._blind else product, by_row=by_row)
 
     def _reused(self, key: Key, what: str = "", items: int = 1) -> None:
         note_reuse(key.stage, items)
@@ -262,7 +271,7 @@ class Store(Scratch):
         self.stop.check()
         with self.clock.stage(key.stage, key.label):
             product = compute()
-            on_root(lambda: write_product(path, product or {}), self.comm)
+            on_root(lambda: self._write(path, product or {}), self.comm)
         return from_root(lambda: read_product(path), self.comm)
 
     def _damaged(self, rows: Rows) -> list[range]:
@@ -308,7 +317,7 @@ class Store(Scratch):
 
         def write() -> None:
             if local:
-                write_product(rows.path(local), product, by_row=True)
+                self._write(rows.path(local), product, by_row=True)
 
         on_every_rank(write, self.comm)
         rows.spans.extend(span for span in self.comm.allgather(local) if span)

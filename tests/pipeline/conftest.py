@@ -80,7 +80,7 @@ class Experiment:
 
     def manifest(self, folder, method, bands, **tables):
         """Write a manifest, and return the command that runs it into the folder `out`."""
-        settings = {"method": method, "figures": False, "bands": bands}
+        settings = {"method": method, "figures": False, "fit": {"enabled": False}, "bands": bands}
         settings["spectra"] = {"ell_min": 20, "bin_width": 15, "apodisation_deg": 12}
         settings["simulations"] = {"count": 4, "transfer": 16}
         for name, table in tables.items():

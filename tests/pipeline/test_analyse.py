@@ -115,7 +115,8 @@ def test_the_files_hold_what_bbpower_reads(experiment, analysed):
 
 def test_the_report_has_its_figures_and_keeps_the_title_as_text(experiment, analysed):
     page, summary = (analysed / "out/report.html").read_text(), experiment.summary(analysed)
-    figures = ["spectra", "leakage", "null_tests", "maps", "transfer_functions"]
+    figures = ["spectra", "null_probabilities", "null_tests", "leakage", "maps"]
+    figures += ["transfer_functions", "windows", "correlation"]
     assert re.findall('<figure id="(.*?)"', page) == figures and "&lt;b&gt;Mine" in page
     assert "From 48 simulations for 18 band powers, shrunk by" in page and "None fails" in page
     of_mid = [(x["channel"], x["name"]) for x in summary["nulls"] if x["band"] == "mid"]

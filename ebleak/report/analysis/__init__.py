@@ -1,0 +1,1 @@
+"""The figures and the page of `ebleak analyse`, drawn from what its folder holds."""
