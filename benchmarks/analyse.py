@@ -11,6 +11,7 @@ the iterative `optimal` takes three bands and then six.
 import argparse
 import json
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +34,8 @@ from ebleak.sky.theory import planck_theory
 CONFIG, NSIDE, LMAX = CONFIGS / "demo.toml", 64, 191
 # GHz, FWHM in arcmin, the coadded depth in uK arcmin of a pixel with the mean hits, and the order
 # of the polynomial filter.
-BANDS = {"f027": (27, 91, 15, 1), "f093": (93, 30, 1.5, 1), "f280": (280, 9, 6, 2)}
+Bands = Mapping[str, tuple[float, float, float, int]]
+BANDS: Bands = {"f027": (27, 91, 15, 1), "f093": (93, 30, 1.5, 1), "f280": (280, 9, 6, 2)}
 METHODS = ("ks", "resolvent", "optimal")
 
 
@@ -50,9 +52,9 @@ def relative_hits() -> Array:
 class Experiment:
     """Writes matrices, bandpasses, maps and manifests into a folder."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self._matrices, self._seen = folder, {}, {}
-        for name, (ghz, _, _, order) in BANDS.items():
+    def __init__(self, folder: Path, bands: Bands = BANDS) -> None:
+        self.folder, self.bands, self._matrices, self._seen = folder, bands, {}, {}
+        for name, (ghz, _, _, order) in bands.items():
             path = folder / f"order{order}.npz"
             if not path.exists():
                 measure("obsmat", CONFIG, "--set", f"filters.poly_order={order}", "--out", path)
@@ -70,7 +72,7 @@ class Experiment:
         np.random.seed(seed)  # noqa: NPY002  healpy draws from the global state.
         skies = np.array([[hp.synalm(x) for x in own] for own in (0 * bb, ee, bb)])
         arcmin = hp.nside2resol(NSIDE, arcmin=True)
-        for name, (_, fwhm, depth, _) in BANDS.items():
+        for name, (_, fwhm, depth, _) in self.bands.items():
             alms = np.einsum("c,mcl->ml", self._seen[name], skies)
             sky = hp.alm2map(alms, NSIDE, fwhm=np.radians(fwhm / 60))[1:]
             sigma = depth / arcmin * np.sqrt(splits / np.where(self._hits > 0, self._hits, np.inf))
@@ -80,20 +82,22 @@ class Experiment:
                 options = {"coord": "C", "column_units": "uK_CMB", "column_names": ["Q", "U"]}
                 hp.write_map(path, seen, dtype=np.float32, overwrite=True, **options)
 
-    def analyse(
-        self, out: str, method: str, data: str, *, given: str = "", splits: int = 4, **runs: int
-    ) -> dict[str, Any]:
-        """Analyse the maps with one prefix, and any simulations with another, on two ranks."""
+    def manifest(self, method: str, data: str, given: str = "", splits: int = 4) -> dict[str, Any]:
+        """Return that of the maps with one prefix, and of any simulations with another."""
         bands: dict[str, Any] = {}
-        for name, (_, fwhm, _, order) in BANDS.items():
+        for name, (_, fwhm, _, order) in self.bands.items():
             ends = [f"_{name}_{split}.fits" for split in range(splits)]
             bands[name] = {"maps": [data + end for end in ends], "hits": "hits.fits"}
             bands[name] |= {"bandpass": f"{name}.txt", "fwhm_arcmin": fwhm}
             bands[name] |= {"obsmat": f"order{order}.npz"}
             bands[name] |= {"simulations": [f"{given}*{end}" for end in ends if given]}
-        manifest = {"method": method, "bands": bands, "simulations": runs}
-        manifest["spectra"] = {"ell_min": 32, "bin_width": 16}
-        return self.run(manifest, out)
+        return {"method": method, "bands": bands, "spectra": {"ell_min": 32, "bin_width": 16}}
+
+    def analyse(
+        self, out: str, method: str, data: str, *, given: str = "", splits: int = 4, **runs: int
+    ) -> dict[str, Any]:
+        """Analyse such a manifest on two ranks."""
+        return self.run(self.manifest(method, data, given, splits) | {"simulations": runs}, out)
 
     def run(self, manifest: dict[str, Any], out: str) -> dict[str, Any]:
         """Analyse a manifest on two ranks, and return its analysis.json."""

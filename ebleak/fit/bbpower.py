@@ -15,7 +15,7 @@ from ebleak.sky.theory import Theory
 CONFIG = "bbpower.yml"
 BBPOWER_FILES = (CONFIG,)
 # BBPower's flat priors have two ends. Where ours have none, they are so many errors away.
-REACH = 30
+REACH_BELOW, REACH_ABOVE = 8, 30
 HEADER = f"""\
 # BBPower's fit of these spectra, with the model and the priors of ebleak's. In this folder, run
 #
@@ -34,6 +34,16 @@ NOT_POSITIVE = """\
 """
 
 
+def _lowest_r(problem: Problem, error: float) -> float:
+    """Return the lower end of r, short of where the sky plus the noise would have negative power.
+
+    BBPower's likelihood can be NaN there, which derails its search and stops its chain.
+    """
+    points = np.tile(problem.reference, (200, 1))
+    points[:, 0] = np.linspace(0, -REACH_BELOW * error / 0.9, len(points))
+    return 0.9 * points[np.isfinite(problem.posterior.log_probability(points)), 0].min(initial=0)
+
+
 def _priors(problem: Problem) -> dict[str, list[Any]]:
     """Return the kind and the numbers of each prior. A flat one starts near the fiducial sky."""
     posterior, priors = problem.posterior, {}
@@ -46,9 +56,11 @@ def _priors(problem: Problem) -> dict[str, list[Any]]:
             priors[name] = ["Gaussian", [prior.centre, prior.width]]
         else:
             (low, high), start = RANGES[name], starts[name]
-            reach = REACH * (errors[name] + abs(start))
-            ends = (low if low > -np.inf else -reach, high if high < np.inf else reach)
-            priors[name] = ["tophat", [float(f"{x:.4g}") for x in (ends[0], start, ends[1])]]
+            if name == "r":
+                low = _lowest_r(problem, errors[name])
+            if high == np.inf:
+                high = REACH_ABOVE * (errors[name] + start)
+            priors[name] = ["tophat", [float(f"{x:.4g}") for x in (low, start, high)]]
     return priors
 
 

@@ -1,0 +1,136 @@
+"""The bias and the coverage of the fit of r, its time for six bands, and BBPower's r beside it.
+
+`fit_skies` makes the band powers from filtered maps. Each sky then gets the whole default fit, with
+its chain. All runs on one core. With --bbpower, BBPower fits the first few skies of each case and
+the six bands: `benchmarks.bbpower` says what that needs.
+"""
+
+import argparse
+import json
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import bbpower
+from benchmarks.analyse import LMAX, Bands, Experiment
+from benchmarks.fit_skies import SPLITS, analyses, take_road
+from ebleak.config.fit import Fit
+from ebleak.fit.fitting import fit_r
+from ebleak.formats.likelihood import Analysis
+from ebleak.sky.theory import planck_theory
+
+SEEDS = {0.0: 10**6, 0.01: 2 * 10**6}
+SIX_BANDS: Bands = {
+    "f027": (27, 91, 15, 1),
+    "f039": (39, 63, 10, 1),
+    "f093": (93, 30, 1.5, 1),
+    "f145": (145, 17, 1.7, 1),
+    "f225": (225, 11, 3, 2),
+    "f280": (280, 9, 6, 2),
+}
+
+
+def fitted(analysis: Analysis, settings: Fit, seed: int = 1) -> dict[str, Any]:
+    """Return analysis.json's `r`."""
+    return fit_r(analysis, settings, planck_theory(LMAX), lensing=1, seed=seed).summary
+
+
+def has_offset(fit: dict[str, Any]) -> bool:
+    """Say whether a bin of the data was not positive definite."""
+    return any("offset" in note for note in fit["notes"])
+
+
+def accuracy(skies: list[Analysis], r: float) -> dict[str, Any]:
+    """Return how the fits of some skies fare against their true r."""
+    begun, count = time.process_time(), len(skies)
+    fits = [fitted(sky, Fit(), seed) for seed, sky in enumerate(skies)]
+    values, errors, limits, intervals, chi2, chances = (
+        np.array([fit[key] for fit in fits])
+        for key in ("value", "error", "upper_95", "interval_68", "chi2", "probability")
+    )
+    medians = np.array([fit["parameters"]["r"]["median"] for fit in fits])
+    scatter = values.std(ddof=1)
+    return {
+        "mean_r": values.mean(),
+        "scatter_of_r": scatter,
+        "mean_error": errors.mean(),
+        "bias_over_scatter": (values.mean() - r) / scatter,
+        "bias_of_median_over_scatter": (medians.mean() - r) / scatter,
+        "monte_carlo_error_of_bias": count**-0.5,
+        "within_one_error": np.mean(np.abs(values - r) < errors),
+        "within_interval_68": np.mean((intervals[:, 0] < r) & (r < intervals[:, 1])),
+        "monte_carlo_error_of_coverage": (0.683 * 0.317 / count) ** 0.5,
+        "below_upper_95": np.mean(r < limits),
+        "mean_chi2": chi2.mean(),
+        "mean_dof": np.mean([fit["dof"] for fit in fits]),
+        "probability_under_0.05": np.mean(chances < 0.05),
+        "probability_under_0.003": np.mean(chances < 0.003),
+        "converged": sum(fit["convergence"]["converged"] for fit in fits),
+        "with_an_offset": sum(map(has_offset, fits)),
+        "gaussian": sum(fit["likelihood"] == "gaussian" for fit in fits),
+        "cpu_seconds_of_a_fit": (time.process_time() - begun) / count,
+    }
+
+
+def beside_bbpower(analysis: Analysis, *, chain: bool = False) -> dict[str, Any]:
+    """Return both codes' r for the same files. With an offset, BBPower's likelihood is Gaussian."""
+    ours = fitted(analysis, Fit())
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name, "out")
+        bbpower.write_files(folder, analysis, Fit(), planck_theory(LMAX))
+        theirs = bbpower.best_fit(folder)
+        samples = bbpower.chain_of_r(folder) if chain else None
+    result = {key: ours[key] for key in ("value", "error", "upper_95", "chi2")}
+    result |= {"has_offset": has_offset(ours), "bbpower": theirs}
+    result["difference_in_errors"] = (theirs["r"] - ours["value"]) / ours["error"]
+    if has_offset(ours):
+        same = fitted(analysis, Fit(likelihood="gaussian"))
+        result["if_both_are_gaussian"] = (theirs["r"] - same["value"]) / same["error"]
+    if samples is not None:
+        result["mean"] = ours["parameters"]["r"]["mean"]
+        theirs |= {"mean": samples.mean(), "error": samples.std()}
+        theirs["upper_95"] = float(np.quantile(samples[samples >= 0], 0.95))
+    return result
+
+
+def six_bands(folder: Path, *, with_bbpower: bool) -> dict[str, Any]:
+    """Return the fit of one sky with r = 0.01 in six bands, and its time."""
+    experiment = Experiment(folder, SIX_BANDS)
+    experiment.write("six", 0.01, 3 * 10**6, SPLITS)
+    _, analysis = take_road(folder, experiment.manifest("ks", "six", "", SPLITS))
+    begun = time.process_time()
+    result = {"fit": fitted(analysis, Fit()), "cpu_seconds": time.process_time() - begun}
+    return result | ({"beside_bbpower": beside_bbpower(analysis)} if with_bbpower else {})
+
+
+def main() -> None:
+    """Print the results as JSON."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--simulations", type=int, default=200)
+    parser.add_argument("--methods", nargs="+", default=["resolvent", "ks"])
+    parser.add_argument("--bbpower", type=int, default=0, metavar="SKIES")
+    parser.add_argument("--keep", type=Path, help="a folder in which the files stay")
+    arguments = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        folder = arguments.keep or Path(name)
+        folder.mkdir(exist_ok=True)
+        experiment = Experiment(folder)
+        result: dict[str, Any] = {"simulations": arguments.simulations}
+        for method in arguments.methods:
+            for r, seed in SEEDS.items():
+                skies = analyses(experiment, method, r, arguments.simulations, seed)
+                result[f"{method}, r={r:g}"] = case = accuracy(skies, r)
+                is_first = (method, r) == (arguments.methods[0], 0)
+                case["beside_bbpower"] = [
+                    beside_bbpower(sky, chain=is_first and number == 0)
+                    for number, sky in enumerate(skies[: arguments.bbpower])
+                ]
+        result["six bands"] = six_bands(folder, with_bbpower=arguments.bbpower > 0)
+    print(json.dumps(result, indent=1))
+
+
+if __name__ == "__main__":
+    main()
