@@ -37,7 +37,7 @@ def take_road(folder: Path, settings: dict[str, Any]) -> tuple[Road, Analysis]:
         data.theory = planck_theory(data.bands[0].patch.lmax)
         road = Road(data.bands, data.bins, data.options, job)
         road.theory = data.theory
-        road.run()
+        road.run(last="covariance")
         return road, analysis_of(road, data.bandpasses)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from ebleak.config.fit import RANGES, Fit
 from ebleak.fit.likelihood import HamimecheLewis
 from ebleak.fit.model import DUST_KELVIN, PARAMETERS_OF
-from ebleak.fit.problem import LAST_MULTIPOLE, NoFitError, Problem, set_up
-from ebleak.formats.likelihood import Analysis
+from ebleak.fit.problem import NoFitError, Problem, set_up
+from ebleak.formats.likelihood import LAST_MULTIPOLE, Analysis
 from ebleak.sky.foregrounds import DUST_GHZ, PIVOT_ELL, SYNCHROTRON_GHZ
 from ebleak.sky.theory import Theory
 

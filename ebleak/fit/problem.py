@@ -14,12 +14,10 @@ from ebleak.fit.likelihood import Gaussian, HamimecheLewis, is_positive, matrice
 from ebleak.fit.model import Model, centre_ghz
 from ebleak.fit.posterior import Posterior
 from ebleak.fit.priors import Prior, choose_priors, default_foregrounds
-from ebleak.formats.likelihood import Cells
+from ebleak.formats.likelihood import LAST_MULTIPOLE, Cells
 from ebleak.geometry.grid import Array
 from ebleak.sky.theory import Theory
 
-# The windows of the SACC files end here.
-LAST_MULTIPOLE = 1950
 # The lensing amplitude is held if its error would be above this.
 LARGEST_LENSING_ERROR = 0.5
 # An amplitude is degenerate if the others raise its error by more than this factor.
