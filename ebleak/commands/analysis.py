@@ -13,6 +13,7 @@ from ebleak.commands.analysis_results import (
     closing_lines,
     with_results,
 )
+from ebleak.commands.nulls import NamedNulls
 from ebleak.errors import warn
 from ebleak.filetypes import is_file
 from ebleak.formats.outputs import file_digest
@@ -20,7 +21,7 @@ from ebleak.inputs.bands import ManifestData
 from ebleak.inputs.listing import Files, about, check_files
 from ebleak.inputs.manifest import Manifest, for_method
 from ebleak.parallel.cores import from_root, on_root
-from ebleak.pipeline.counts import Counts
+from ebleak.pipeline.counts import Counts, given_by_all
 from ebleak.pipeline.plan import RoadPlan, make_plan
 from ebleak.pipeline.road import Road
 from ebleak.pipeline.shared_sky import SharedSky, run_with, shared_sky
@@ -35,20 +36,13 @@ FEW_SIMULATIONS = 30
 
 
 def _simulation_count(data: ManifestData) -> int:
-    given = data.bands[0].series
-    if "simulations" in given:
-        return given["simulations"].count
-    return Counts.of(data.bands, data.options).simulations
+    drawn = Counts.of(data.bands, data.options).simulations
+    return given_by_all(data.bands).get("simulations", drawn)
 
 
 def _warn_of_gaps(data: ManifestData) -> None:
     """Say what the results will lack."""
     counts, given = Counts.of(data.bands, data.options), data.bands[0].series
-    if lone := [band.name for band in data.bands if band.is_lone]:
-        warn(
-            f"a band of one map ({', '.join(lone)}) has no auto spectrum that is free of noise, so "
-            "that is left out. A likelihood needs it: give two splits or more."
-        )
     if not (simulations := _simulation_count(data)):
         warn("there will be no covariance and no probabilities. Give every band `simulations`.")
     elif simulations < FEW_SIMULATIONS:
@@ -79,12 +73,14 @@ class _MethodRun:
     def __init__(self, manifest: Manifest, files: Files, job: Job, *, is_first: bool) -> None:
         self._manifest, self._job, self._is_first = manifest, job, is_first
         self._data = data = ManifestData(manifest, files, job)
-        self.digests = dict(files.digests)
+        self._nulls = nulls = NamedNulls(manifest, data, job) if is_first else None
+        self.digests = files.digests | (nulls.digests if nulls else {})
         self.sky: SharedSky | None = None
 
         def plan() -> RoadPlan:
             _warn_of_gaps(data)
             of_road = make_plan(data.bands, data.bins, data.options, job.resources)
+            of_road = nulls.added_to(of_road) if nulls else of_road
             return with_results(of_road, manifest, data, _simulation_count(data))
 
         self.plan = from_root(plan, job.comm)
@@ -101,6 +97,8 @@ class _MethodRun:
             with about(band.name, band.split_number):
                 road.check_taper(number)
         run_with(road, shared)
+        if self._nulls:
+            road.nulls += self._nulls.run(road)
         self.sky = shared_sky(road)
         return road
 

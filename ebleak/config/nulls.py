@@ -59,6 +59,8 @@ def pair_faults(band: HasNulls) -> Iterator[str]:
         for key in ("hits", "obsmat", "obsmat_covariance", "passes", "noise_simulations"):
             if isinstance(value := getattr(pair, key), list) and len(value) not in (0, 2):
                 yield f".nulls.{name}.{key} has {len(value)} entries. Give one for each half."
+        if any(len(files) != 2 for files in pair.passes):
+            yield f'.nulls.{name}.passes should be pairs, as in [["sky.fits", "seen.fits"], ...].'
         if not pair.obsmat and band.has_own_matrices and len(band.maps) != 2:
             yield (
                 f".nulls.{name}.obsmat is missing, and the band has one for each of its "

@@ -26,10 +26,11 @@ NOTABLE_LOSS = 1e-3
 
 @dataclass(frozen=True)
 class Tracer:
-    """A band."""
+    """A band. One that `is_template` has B modes alone, and its frequency means nothing."""
 
     name: str
     bandpass: Bandpass
+    is_template: bool = False
 
 
 @dataclass(frozen=True, eq=False)

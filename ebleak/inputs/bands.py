@@ -1,5 +1,6 @@
 """A manifest's bands, read and checked, as the road takes them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -88,12 +89,10 @@ def _variances(splits: Array, window: Patch, hits: Array | None) -> Array:
     return np.tile(np.concatenate(smooth), (len(splits), 1))
 
 
-def _weighted(
-    files: BandFiles, parts: list[PartMaps], windows: Windows
-) -> tuple[list[_Weighted], tuple[Array, Array | None]]:
-    """Return a band's parts under their windows, and its beams."""
+def weights_of(files: BandFiles, windows: Windows) -> list[Array]:
+    """Return the weights of each of a band's parts, as whole maps."""
     manifest, (observed, hits) = files.manifest, windows.of(files.name, files.grid)
-    weights = [
+    return [
         pixel_weights(
             observed,
             mask=files.masks.get(files.grid),
@@ -103,7 +102,13 @@ def _weighted(
         )[0]
         for own in hits
     ]
-    window, variances = Patch.of(weights[0]), None
+
+
+def _weighted(
+    files: BandFiles, parts: list[PartMaps], weights: list[Array]
+) -> tuple[list[_Weighted], tuple[Array, Array | None]]:
+    """Return a band's parts under their windows, and its beams."""
+    manifest, window, variances = files.manifest, Patch.of(weights[0]), None
     splits = np.concatenate([window.take(part.splits, part.patch) for part in parts])
     check_splits(splits, refuse=True)
     if len(splits) > 1:
@@ -147,6 +152,8 @@ def _assumptions(files: BandFiles, part: _Weighted) -> Assumptions | None:
 class ManifestData:
     """All that a manifest gives the road. Making it reads and checks the bands. Collective.
 
+    The data of a null test have a `parent`, whose matrices they share, and `weigh` differently.
+
     Attributes
     ----------
     bands, bandpasses
@@ -158,8 +165,17 @@ class ManifestData:
         Set this to the job's before any method needs it, or every rank will run CAMB.
     """
 
-    def __init__(self, manifest: Manifest, files: Files, job: Job) -> None:
-        self._manifest, self._job, self._matrices = manifest, job, _LatestMatrix(job)
+    def __init__(
+        self,
+        manifest: Manifest,
+        files: Files,
+        job: Job,
+        *,
+        parent: "ManifestData | None" = None,
+        weigh: Callable[[BandFiles, Windows], list[Array]] = weights_of,
+    ) -> None:
+        self._manifest, self._job, self._weigh = manifest, job, weigh
+        self._matrices: _LatestMatrix = parent._matrices if parent else _LatestMatrix(job)
         self.theory: Theory | None = None
         self.bands, self.bandpasses = list[Band](), list[Bandpass]()
         with about(next(iter(manifest.bands))):
@@ -204,7 +220,9 @@ class ManifestData:
 
     def _add_band(self, reader: BandFiles, parts: list[PartMaps], windows: Windows) -> None:
         comm = self._job.comm
-        weighted, beams = from_root(lambda: _weighted(reader, parts, windows), comm)
+        weighted, beams = from_root(
+            lambda: _weighted(reader, parts, self._weigh(reader, windows)), comm
+        )
         self.bandpasses.append(from_root(reader.bandpass, comm))
         spectra = from_root(reader.input_spectra, comm)
         for split, maps, part in zip(reader.parts, parts, weighted, strict=True):
@@ -251,6 +269,10 @@ class ManifestData:
             holes=holes,
             has_passes=bool(reader.keys.passes),
             corrections=reader.corrections(split),
+            hits=None
+            if maps.hits is None
+            else patch.cut_scalar(maps.patch.expand_scalar(maps.hits)),
+            depth_uk_arcmin=reader.keys.depth_uk_arcmin,
         )
 
     def _bins(self, band: Band) -> Bins:

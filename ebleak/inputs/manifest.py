@@ -13,7 +13,7 @@ from pydantic import BeforeValidator, Field, create_model
 
 from ebleak.config.fit import Fit
 from ebleak.config.load import override, parse_toml, validated
-from ebleak.config.nulls import NullPair, OfSplits
+from ebleak.config.nulls import NullPair, OfSplits, pair_faults
 from ebleak.config.schema import Name, Section
 from ebleak.errors import EbleakError, Naming, Setting, as_option
 from ebleak.inputs.map_keys import Convention, Frame, MapKeys, Order, reading_faults
@@ -358,13 +358,15 @@ def _key_faults(manifest: Manifest, band: Band) -> Iterator[str]:
     }
     for key in ("obsmat_order", "obsmat_convention", "obsmat_covariance", "transfer_skies"):
         idle[key] = not band.obsmat and "without obsmat"
-    idle["noise_simulations"] = not band.obsmat and "without obsmat, through which the skies go"
+    if splits > 1 and not band.obsmat:
+        idle["noise_simulations"] = "without obsmat, through which the skies go"
     for key, reason in idle.items():
         if reason and getattr(band, key):
             yield f".{key} would have no effect {reason}. Leave it out."
 
 
-def _file_faults(band: Band) -> Iterator[str]:
+def file_faults(band: Band) -> Iterator[str]:
+    """Yield what is wrong with the paths of one band. Each text follows the band's own key."""
     for key in PATHS:
         for name in named_files(band, key):
             # FilterBin's slices are given by a root that is no file.
@@ -389,7 +391,8 @@ def _faults(manifest: Manifest) -> Iterator[str]:
     if len(manifest.bands) == 1 and len(next(iter(manifest.bands.values())).maps) == 1:
         yield "one map has no cross spectrum. Give its splits, or use `ebleak spectra`."
     for name, band in manifest.bands.items():
-        for fault in (*_key_faults(manifest, band), *_file_faults(band), *pattern_faults(band)):
+        of_keys = (*_key_faults(manifest, band), *pair_faults(band))
+        for fault in (*of_keys, *file_faults(band), *pattern_faults(band)):
             yield f"bands.{name}{fault}"
     yield from count_faults(manifest.bands)
 

@@ -33,6 +33,8 @@ class AnglesAndGains:
 
     Attributes
     ----------
+    reference
+        The band by which the gains are measured: the first that has E modes.
     angle_errors, gain_errors
         What Gaussian fields would give for each band, in radians and as a share.
     foreground_errors
@@ -42,6 +44,7 @@ class AnglesAndGains:
     def __init__(self, road: Road) -> None:
         self._road, self._pairing = road, road.pairing
         self._deepest = deepest = deepest_first(road)[0]
+        self.reference = first = min(set(road.pairing.bands) - road.pairing.templates)
         self._fits = {
             x: fit_channel(road, x, fitted_powers(road, x, road.data[x])) for x in ("EE", "BB")
         }
@@ -53,7 +56,7 @@ class AnglesAndGains:
         self._of_gains, errors, unknown = map(np.array, zip(*of_gains, strict=True))
         errors[deepest] = unknown[deepest] = 0
         self.gain_errors, self.foreground_errors = (
-            np.hypot(x, x[0]) * (np.arange(x.size) > 0) for x in (errors, unknown)
+            np.hypot(x, x[first]) * (np.arange(x.size) != first) for x in (errors, unknown)
         )
 
     def _row(self, spectra: Spectra, channel: str, pair: Pair) -> Array:
@@ -127,7 +130,7 @@ class AnglesAndGains:
         return np.stack(result, axis=-1)
 
     def gains(self, spectra: Spectra) -> Array:
-        """Return each band's gain over the first band's, shape (..., bands)."""
+        """Return each band's gain over that of the `reference`, shape (..., bands)."""
         result, cmb, angles = [], self._road.theory.ee, self.angles(spectra)
         for band, weights in enumerate(self._of_gains):
             across, auto = (
@@ -137,7 +140,7 @@ class AnglesAndGains:
             # An angle turns some of a band's E into B.
             turned = np.cos(2 * angles[..., band]) / np.cos(2 * angles[..., self._deepest])
             result.append(across / auto / np.maximum(turned, 0.5))
-        return np.stack(result, axis=-1) / result[0][..., None]
+        return np.stack(result, axis=-1) / result[self.reference][..., None]
 
     def of_splits(self, spectra: Spectra, band: int) -> tuple[Array, Array]:
         """Return each split's gain over that of the band's others, and its angle less theirs.

@@ -9,7 +9,7 @@ share of the power that a fitted template leaves, and <B^a B^b> is the mean of t
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -165,7 +165,8 @@ class Measured:
     ----------
     cross, leakage, noise
         Shape (pairs of bands, bins): the mean over pairs of different splits less its mean leakage,
-        that leakage, and the noise of the coadded maps.
+        that leakage, and the noise of the coadded maps. A band of one map has its auto spectrum
+        less its noise, once `lone_bands` has found that.
     nulls, of_splits
         Band after band: its null spectra, shape (tests, bins), and the spectra of all pairs of its
         splits less their mean leakage, row by row. Empty unless the result is `of_splits`.
@@ -215,14 +216,10 @@ def _paired(road: Road, channel: str, spectra: Array, leaked: Array, plain: Arra
     return Measured(cross, leakage, noise, nulls, np.concatenate(blocks), nothing, nothing)
 
 
-def measure(
-    road: Road, powers: Mapping[str, Array], of_bb: Calibration | None = None
+def _as_they_are(
+    road: Road, powers: Mapping[str, Array], of_bb: Calibration
 ) -> dict[str, Measured]:
-    """Return the band powers of one realisation, given some channels' pseudo powers of its splits.
-
-    `of_bb` takes the place of that channel's own calibration.
-    """
-    result, of_bb, shares = {}, of_bb or road.bb.calibration, np.ones(sum(road.layout.counts))
+    result, shares = {}, np.ones(sum(road.layout.counts))
     for name, values in powers.items():
         if name == "EB":
             assert road.eb is not None
@@ -237,6 +234,42 @@ def measure(
             plain = calibration.uncombined(values, layout)[np.ix_(layout.of_maps, layout.of_maps)]
         result[name] = _paired(road, name, spectra, leaked, plain)
     return result
+
+
+def lone_noise_factor(road: Road, band: int) -> float:
+    """Return the power of a lone map's noise over that of its noise maps, less any gain."""
+    gains = road.removed[band].gains if road.removed else road.first_part(band).corrections.gains
+    return road.pairing.lone[band].level / float(np.prod(gains)) ** 2
+
+
+def noise_bias(road: Road, channel: str, like: Array) -> Array:
+    """Return the lone maps' noise in a channel's pseudo powers, which are `like` these."""
+    bias = np.zeros_like(like)
+    for band, lone in road.pairing.lone.items():
+        if channel in lone.noise:
+            place = road.layout_of(channel).start(road.pairing.parts_of(band)[0])
+            bias[place, place] = lone_noise_factor(road, band) * lone.noise[channel]
+    return bias
+
+
+def measure(
+    road: Road, powers: Mapping[str, Array], of_bb: Calibration | None = None
+) -> dict[str, Measured]:
+    """Return the band powers of one realisation, given some channels' pseudo powers of its splits.
+
+    `of_bb` takes the place of that channel's own calibration.
+    """
+    of_bb = of_bb or road.bb.calibration
+    whole = _as_they_are(road, powers, of_bb)
+    if not road.pairing.lone:
+        return whole
+    less = {name: values - noise_bias(road, name, values) for name, values in powers.items()}
+    return {
+        name: replace(
+            whole[name], cross=sky.cross, noise=whole[name].noise + (whole[name].cross - sky.cross)
+        )
+        for name, sky in _as_they_are(road, less, of_bb).items()
+    }
 
 
 def windows_of(road: Road, channel: str, pair: Pair) -> Array:
@@ -308,7 +341,7 @@ def measure_data(road: Road) -> None:
 
     The data are the C_b of this module's formula, in uK^2, in the shapes that `Measured` gives.
     """
-    road.used = _living_bins(road)
+    road.used, road.removed = _living_bins(road), []
     road.pairing = Pairing.of([band.name for band in road.bands], road.layout.counts)
     follows_e = has_e_modes(road, mean_powers(road, "splits"))
     for channel in road.channels.values():

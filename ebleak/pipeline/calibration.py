@@ -56,7 +56,7 @@ def _faults(angle_deg: float, gain: float, entry: dict[str, Any], threshold: flo
 
 
 def _warn_of_band(
-    road: Road, band: int, entry: dict[str, Any], angle_deg: float, gain: float
+    road: Road, band: int, reference: int, entry: dict[str, Any], angle_deg: float, gain: float
 ) -> None:
     """Warn of an angle or a gain that is still in a band's maps, and of its worst split."""
     name, threshold = road.pairing.names[band], _threshold(road)
@@ -70,7 +70,7 @@ def _warn_of_band(
     if "gain" in faults:
         warn(
             f"the E modes of the band {name} have {gain:.3f} +- {entry['gain_error']:.3f} times "
-            f"the gain of {road.pairing.names[0]}. Check its units and its beam, or give "
+            f"the gain of {road.pairing.names[reference]}. Check its units and its beam, or give "
             f'bands.{name}.gain = "fit".'
         )
     splits = [split for split in entry["splits"] if "gain" in split]
@@ -113,9 +113,9 @@ def _add_to_covariance(road: Road, of_angles: Array, of_gains: Array) -> None:
 def report_calibration(road: Road) -> None:
     """Set `road.findings["calibration"]` on rank 0, for a result `of_splits`.
 
-    For each band it has the angle in degrees and the gain over the first band's, as the maps came,
-    with their errors, and how much of each was taken out. The errors are the scatter of the same
-    estimates over the simulations. Those of fitted angles and gains are added to the covariance.
+    For each band with E modes it has the angle in degrees and the gain over the first one's, as the
+    maps came, with their errors, and how much of each was taken out. The errors are the scatter of
+    the same estimates over the simulations. Those of fitted ones are added to the covariance.
     """
     if not road.options.of_splits or max(road.pairing.layout.counts) < 2 or road.job.comm.rank:
         return
@@ -129,7 +129,9 @@ def report_calibration(road: Road) -> None:
         of_gains = sample_covariance(estimators.gains(road.simulated))
     of_gains = of_gains + np.diag(estimators.foreground_errors**2)
     for band, (name, removed) in enumerate(zip(road.pairing.names, road.removed, strict=True)):
-        relative = removed.gain / road.removed[0].gain
+        if band in road.pairing.templates:
+            continue
+        relative = removed.gain / road.removed[estimators.reference].gain
         found[name] = {
             "angle_deg": float(angles[band] + removed.angle_deg),
             "angle_error_deg": float(np.degrees(of_angles[band, band] ** 0.5)),
@@ -139,7 +141,7 @@ def report_calibration(road: Road) -> None:
             "gains_removed": removed.gains.tolist(),
             "splits": _of_splits(road, estimators, band),
         }
-        _warn_of_band(road, band, found[name], angles[band], gains[band])
+        _warn_of_band(road, band, estimators.reference, found[name], angles[band], gains[band])
     road.findings["calibration"] = found
     angle, gain = np.array([(x.angle_is_fitted, x.gain_is_fitted) for x in road.removed]).T
     if road.covariance is not None and (angle.any() or gain.any()):

@@ -12,6 +12,7 @@ from ebleak.parallel.cores import on_root
 from ebleak.pipeline.band_powers import windows_of
 from ebleak.pipeline.cross_spectra import layout_of_role, local_powers, mean_powers
 from ebleak.pipeline.dataset import Band
+from ebleak.pipeline.lone_bands import check_stated_noise
 from ebleak.pipeline.null_tests import unskewed
 from ebleak.pipeline.road import Road
 
@@ -112,13 +113,17 @@ def _auto_powers(road: Road, role: str, series: str) -> tuple[Array, list[tuple[
     places = {
         (band, split): place
         for band in range(len(road.bands))
+        if not skipped or series in road.bands[band].series
         for split, place in enumerate(layout.maps(band)[skipped:])
     }
     diagonal = list(places.values())
     local = local_powers(road, role, lambda powers: powers["BB"][diagonal, diagonal], ["BB"])
     width = len(road.bb.harmonics[0].rows) * road.bins.count
     autos = gather(np.reshape(local, (len(local) * len(places), width)), comm)
-    return autos, [(number, *place) for number in range(rows.count) for place in places]
+    # Noise maps come round again if there are more simulations than they are.
+    count = road.bands[min(places)[0]].series[series].count if skipped else rows.count
+    labels = [(number, *place) for number in range(count) for place in places]
+    return autos[: len(labels)], labels
 
 
 def _check_repeats(road: Road, role: str, series: str) -> None:
@@ -191,13 +196,15 @@ def _check_alike(road: Road) -> None:
             found, given = (
                 np.mean(x[number] / np.sqrt(np.abs(x[autos].prod(axis=0)))) for x in (ours, theirs)
             )
-            if found - given > 0.5:
+            if found - given > 0.5 and not road.job.blind:
                 warn(
                     f"the bands {first} and {second} correlate by {found:.2f}, and their "
                     f"simulations by {given:.2f}. Check that the n-th files are of one sky."
                 )
             continue
-        checks = [("total BB", ours[number], simulated.total[:, number], POWER_FACTOR)]
+        checks = []
+        if not road.job.blind:
+            checks.append(("total BB", ours[number], simulated.total[:, number], POWER_FACTOR))
         noise = simulated.noise[:, number]
         if np.all(np.abs(noise.mean(axis=0)) > ROUNDING**2 * np.abs(theirs[number])):
             checks.append(("noise", data.noise[number], noise, NOISE_FACTOR))
@@ -215,10 +222,12 @@ def _check_alike(road: Road) -> None:
 
 def _check_stripes(road: Road) -> None:
     """Warn if ebleak's own noise has so few modes that the splits give its power only roughly."""
-    if not road.simulated or not road.counts.simulations or road.has("noise_simulations"):
+    if not road.simulated or not road.counts.simulations:
         return
     simulated = road.simulated["BB"]
     for band, shape in road.noise_shapes.items():
+        if "noise_simulations" in road.first_part(band).series:
+            continue
         number = road.pairing.pairs.index((band, band))
         scatter = simulated.noise[:, number].std(axis=0) / simulated.total[:, number].mean(axis=0)
         if np.ptp(shape.power, axis=1).any() and np.median(scatter) > ROUGH_NOISE:
@@ -237,6 +246,8 @@ def _check_e_modes(road: Road) -> None:
     layout, used, calibration = road.layout, road.used, road.bb.calibration
     powers = mean_powers(road, "splits")[:, :, used]
     for a, b in road.pairs:
+        if {road.pairing.band_of(a), road.pairing.band_of(b)} & road.pairing.templates:
+            continue
         expected = calibration.e_power_windows((a, b)) @ road.theory.ee
         # A taper leaves about half of a patch's modes.
         modes = np.diff(road.bins.edges**2)[used] * road.bands[a].patch.fsky / 2
@@ -271,7 +282,8 @@ def _check_lensing(road: Road) -> None:
             continue
         weights = expected / samples.var(axis=0, ddof=1)
         shares = samples @ weights / (weights @ expected)
-        found = [("the maps", road.data["BB"].cross[number] @ weights / (weights @ expected), 1)]
+        of_maps = road.data["BB"].cross[number] @ weights / (weights @ expected)
+        found = [] if road.job.blind else [("the maps", of_maps, 1)]
         if road.has("simulations"):
             found.append(("the simulations", shares.mean(), len(samples)))
         for what, share, count in found:
@@ -287,7 +299,7 @@ def _check_lensing(road: Road) -> None:
 def check_data(road: Road) -> None:
     """Check the user's simulations against each other and the data, and the splits' E and B."""
     powers = road.powers
-    if road.has("noise_simulations"):
+    if road.counts.simulations and any("noise_simulations" in x.series for x in road.bands):
         _check_repeats(road, "simulations", "noise_simulations")
     elif "simulations" in powers and not road.counts.simulations:
         _check_repeats(road, "simulations", "simulations")
@@ -301,3 +313,4 @@ def check_data(road: Road) -> None:
         _check_e_modes(road)
     if road.options.of_splits:
         _check_lensing(road)
+        check_stated_noise(road)

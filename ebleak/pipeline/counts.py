@@ -8,6 +8,8 @@ from ebleak.pipeline.dataset import Band, Options
 
 # Null tests and the conditioning of the covariance need so many simulations, whatever the bands.
 FEWEST_SIMULATIONS = 48
+# So many noise maps give the noise of a lone map to a quarter of its error bar, which serves a fit.
+FEWEST_NOISE_MAPS = 16
 # The covariance of nearly Gaussian maps is shrunk by at least this.
 EXPECTED_SHRINKAGE = 0.8
 # A probe leaves a band power of dust uncertain by about this share of its error bar, and a sky of
@@ -49,6 +51,39 @@ def default_probes(transfer_skies: int) -> int:
     return min(max(transfer_skies // 4, 2), 32)
 
 
+def given_by_all(bands: Sequence[Band]) -> dict[str, int]:
+    """Return the count of each kind of the user's simulations that every band brings."""
+    return {
+        name: series.count
+        for name, series in bands[0].series.items()
+        if all(name in band.series for band in bands)
+    }
+
+
+def _drawn_simulations(bands: Sequence[Band], options: Options) -> int:
+    """Return how many simulations have ebleak's skies, if the bands' filters are known.
+
+    If only some bands bring noise maps, those may be used again, beside other skies and noise.
+    """
+    given = given_by_all(bands)
+    if "noise_simulations" in given:
+        return given["noise_simulations"]
+    if "simulations" in given or (bands[0].is_lone and not options.of_splits):
+        return 0
+    noise = [x.series["noise_simulations"] for x in bands if "noise_simulations" in x.series]
+    return max([options.simulations, *(series.count for series in noise)])
+
+
+def _noise_maps(band: Band, options: Options) -> int:
+    """Return how many noise maps measure the noise of a band of one map."""
+    given = band.series.get("noise_simulations")
+    if not options.of_splits:
+        return min(given.count, FEWEST_NOISE_MAPS) if given else 0
+    if given:
+        return given.count
+    return max(options.simulations * (band.depth_uk_arcmin is not None), FEWEST_NOISE_MAPS)
+
+
 @dataclass(frozen=True)
 class Counts:
     """What goes through each band's filters. The user's skies and simulations come first.
@@ -61,25 +96,25 @@ class Counts:
         Of each bin.
     simulations
         Those whose sky ebleak draws, and unless the user brings it their noise too.
+    noise_maps
+        For each band of one map, by name: those that give its noise bias.
     """
 
     skies: dict[str, int]
     probes: int
     simulations: int
+    noise_maps: dict[str, int]
 
     @classmethod
     def of(cls, bands: Sequence[Band], options: Options) -> "Counts":
         """Return those of some bands."""
-        given = bands[0].series
+        given = given_by_all(bands)
         # A band with no matrix is unfiltered, unless it has simulations that say otherwise.
         known = all(band.filters or "transfer_simulations" not in given for band in bands)
-        simulations = 0
-        if "noise_simulations" in given:
-            simulations = given["noise_simulations"].count
-        elif known and "simulations" not in given and not any(x.is_lone for x in bands):
-            simulations = options.simulations
+        simulations = _drawn_simulations(bands, options) * (known or "noise_simulations" in given)
+        noise_maps = {band.name: _noise_maps(band, options) for band in bands if band.is_lone}
         if not known or not any(band.filters for band in bands):
-            return cls({}, 0, simulations)
+            return cls({}, 0, simulations, noise_maps)
         # Where the user's skies give the response, the model's own is needed only to bring
         # simulations that go through the model to the pipeline's level.
         from_user = {
@@ -96,4 +131,4 @@ class Counts:
             skies["averaged"] = options.skies
         elif "E" in skies and options.leakage_skies:
             skies["E"] = options.leakage_skies
-        return cls(skies, probes, simulations)
+        return cls(skies, probes, simulations, noise_maps)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ebleak.errors import warn
+from ebleak.geometry.grid import Array
 from ebleak.pipeline.conditioning import Covariance, condition, gaussian_blocks, sample_covariance
 from ebleak.pipeline.layout import Pair
 from ebleak.pipeline.road import Road
@@ -16,6 +17,18 @@ def reported_spectra(road: Road) -> list[tuple[str, Pair]]:
     """Return the channel and the bands of each spectrum of a result `of_splits`, in their order."""
     pairing, names = road.pairing, ("BB", "EE", "EB") if road.options.reports_e else ("BB",)
     return [(x, pairing.pairs_of(x)[n]) for x in names for n in pairing.noise_free(x)]
+
+
+def _with_error_of_bias(road: Road, matrix: Array) -> Array:
+    """Add the error of the mean noise that is taken off the auto spectrum of a lone map."""
+    for number, (name, (a, b)) in enumerate(reported_spectra(road)):
+        if a == b and a in road.pairing.lone and name != "EB":
+            simulated, row = road.simulated[name], road.pairing.pairs.index((a, a))
+            noise, total = (x[:, row].mean(axis=0) for x in (simulated.noise, simulated.total))
+            shares = (noise / total).clip(0, 1)
+            block = (slice(number * road.used.size, (number + 1) * road.used.size),) * 2
+            matrix[block] *= 1 + np.outer(shares, shares) / road.pairing.lone[a].count
+    return matrix
 
 
 def _of_splits(road: Road) -> Covariance:
@@ -31,6 +44,8 @@ def _of_splits(road: Road) -> Covariance:
         np.concatenate([getattr(simulated[x], kind).mean(axis=0) * (x != "EB") for x in names])
         for kind in ("total", "noise")
     )
+    # Only a cross spectrum of splits lacks some of the pairs of its coadded maps.
+    noise[[a in pairing.lone for _, (a, _) in spectra]] = 0
     splits = min((splits for splits in pairing.layout.counts if splits > 1), default=2)
     blocks = gaussian_blocks(fields, total, noise, splits) / road.modes[:, None, None]
 
@@ -49,7 +64,8 @@ def _of_splits(road: Road) -> Covariance:
     log.info("covariance: %s", covariance)
     back = np.array([ordered.index(spectrum) for spectrum in reported])
     back = (back[:, None] * road.used.size + np.arange(road.used.size)).ravel()
-    return replace(covariance, matrix=covariance.matrix[np.ix_(back, back)])
+    matrix = covariance.matrix[np.ix_(back, back)]
+    return replace(covariance, matrix=_with_error_of_bias(road, matrix))
 
 
 def _of_maps(road: Road) -> Covariance:

@@ -1,6 +1,7 @@
 """The step that crosses the maps of all bands, and gives the pseudo powers of every pair."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from ebleak.parallel.blocks import chunks, share, total
 from ebleak.parallel.cores import on_every_rank
 from ebleak.pipeline.harmonics import maps_at_once
 from ebleak.pipeline.layout import Layout
-from ebleak.pipeline.road import Road
+from ebleak.pipeline.road import Channel, Road
 from ebleak.pipeline.treatment import BEFORE, RAW
 from ebleak.runs.keys import make_key
 from ebleak.runs.store import Deferred, HeldRows, Rows
@@ -27,7 +28,7 @@ def channels_of(road: Road, role: str) -> list[str]:
     """Return the channels in which the maps of a role are measured."""
     if role == "EE":
         return ["EE"]
-    if role in ("splits", "simulations", "E", "averaged"):
+    if role in (*ROLES_OF_SPLITS, "E", "averaged"):
         return [*road.channels, "EB"] if road.options.of_splits else list(road.channels)
     if role in ("seen", "modelled") or (role == "B" and road.has_own_transfer):
         return list(road.channels)
@@ -40,6 +41,17 @@ def layout_of_role(road: Road, role: str) -> Layout:
         return road.layout.of_one_sky
     is_drawn = role == "simulations" and road.counts.simulations
     return road.layout.with_skies if is_drawn else road.layout
+
+
+def road_of_parts(road: Road, parts: Sequence[int]) -> Road:
+    """Return a road on which the maps of only some parts can be `crossed`. It has no powers yet."""
+    alone = copy(road)
+    alone.treatments, alone.powers = [road.treatments[part] for part in parts], {}
+    alone.channels = {
+        name: Channel(name, [channel.harmonics[part] for part in parts])
+        for name, channel in road.channels.items()
+    }
+    return alone
 
 
 def _harmonics_of(

@@ -113,6 +113,8 @@ class Band:
         What takes the sky of masked pixels out of every map, before the method.
     has_passes
         Whether the splits were corrected for a matrix that is only a model.
+    hits, depth_uk_arcmin
+        Each pixel's hits and the depth of the coadded map, as the user gave them, if at all.
     """
 
     name: str
@@ -132,6 +134,8 @@ class Band:
     holes: Holes | None = None
     has_passes: bool = False
     corrections: Corrections = Corrections()
+    hits: Array | None = None
+    depth_uk_arcmin: float | None = None
 
     @property
     def split_count(self) -> int:

@@ -1,8 +1,8 @@
 """Where each band's maps lie among those of all bands, and the algebra of their splits."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations_with_replacement, product
 
@@ -108,6 +108,29 @@ def split_noise(block: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class Lone:
+    """What is known of a band of one map.
+
+    Attributes
+    ----------
+    noise, count
+        The mean pseudo powers in each channel of so many noise maps.
+    level
+        The factor from those to the noise of the map as it came, before any gain was taken out.
+    stated_by
+        The key by which the user stated the noise. With None it is only an estimate.
+    is_template
+        Whether it has no E modes, as a template of lensing's B modes has none.
+    """
+
+    noise: Mapping[str, Array]
+    level: float
+    stated_by: str | None
+    count: int
+    is_template: bool = False
+
+
+@dataclass(frozen=True, eq=False)
 class Pairing:
     """How the spectra of every pair of splits make those of every pair of bands.
 
@@ -120,12 +143,15 @@ class Pairing:
         matrices or hits has one such *part* for each.
     weights
         Each split's weight in its band's coadded map. Those of a band add up to 1.
+    lone
+        The bands of one map whose noise has been found, by their numbers.
     """
 
     names: list[str]
     layout: Layout
     parts: Array
     weights: Array
+    lone: Mapping[int, Lone] = field(default_factory=dict)
 
     @classmethod
     def of(cls, names: Sequence[str], counts: Sequence[int]) -> "Pairing":
@@ -154,9 +180,15 @@ class Pairing:
         return self.pairs
 
     def noise_free(self, channel: str = "BB") -> list[int]:
-        """Return which of its pairs have a cross spectrum: all but a lone map with itself."""
-        counts = self.layout.counts
-        return [n for n, (a, b) in enumerate(self.pairs_of(channel)) if a != b or counts[a] > 1]
+        """Return which of its pairs are reported: all but a map of unstated noise with itself."""
+        known = {band for band in self.bands if self.layout.counts[band] > 1}
+        known |= {band for band, lone in self.lone.items() if lone.stated_by}
+        return [n for n, (a, b) in enumerate(self.pairs_of(channel)) if a != b or a in known]
+
+    @property
+    def templates(self) -> frozenset[int]:
+        """The bands that have no E modes."""
+        return frozenset(band for band, lone in self.lone.items() if lone.is_template)
 
     def parts_of(self, band: int) -> list[int]:
         """Return the numbers of a band's parts."""

@@ -17,12 +17,15 @@ from ebleak.formats.products import Product
 from ebleak.geometry.patch import Array, as_complex, as_real
 from ebleak.geometry.transforms import Transforms, multipoles
 from ebleak.parallel.blocks import chunks, share, total
+from ebleak.pipeline.dataset import Band, Maps
 from ebleak.pipeline.drawing import SkyDrawer
 from ebleak.pipeline.road import Road
+from ebleak.pipeline.survey import deepest_variance
 from ebleak.pipeline.treatment import Treatment
 from ebleak.runs.keys import digest, make_key
 from ebleak.runs.progress import log
 from ebleak.sky.realisations import gaussian_alm, stream
+from ebleak.spectra.response import ratio_or_zero
 
 TRIALS, ROUNDS = 6, 8
 # A range of l ends at no less than so many times its start. It has at least the fewest directions,
@@ -63,12 +66,27 @@ class NoiseShape:
         return table[self.cells(lmax)[1], multipoles(lmax)] * (multipoles(lmax) >= 2)
 
 
+WHITE = NoiseShape(np.array([2, 3]), np.array([0, 1]), np.ones((1, 1)))
+
+
+def pixel_variance(band: Band) -> Array:
+    """Return the white noise of Q or U in each pixel of one split, in uK^2.
+
+    A band of one map has that of its depth, or else of 1 uK-arcmin, following any hits.
+    """
+    if band.variance is not None:
+        return band.variance
+    hits = (band.weights > 0) * (band.patch.relative_areas if band.hits is None else band.hits)
+    return ratio_or_zero(
+        np.array(deepest_variance(band.patch, hits, band.depth_uk_arcmin or 1.0)), hits
+    )
+
+
 def draw_noise(
     treatment: Treatment, shape: NoiseShape, name: str, numbers: range, seed: int
 ) -> Array:
     """Return unfiltered noise in uK, shape (realisations, splits, size). Not collective."""
     band = treatment.band
-    assert band.variance is not None
     transforms, amplitudes = Transforms(band.patch), shape.amplitudes(band.patch.lmax)
     white, first = np.full(band.patch.lmax + 1, band.patch.pixel_area), band.split_number or 0
     places = [(number, first + split) for number in numbers for split in range(band.split_count)]
@@ -77,8 +95,38 @@ def draw_noise(
         streams = (stream(seed, f"{name} {band.name} {split}", n) for n, split in places[part])
         alms = np.array([[gaussian_alm(white, rng), gaussian_alm(white, rng)] for rng in streams])
         maps[part] = as_real(transforms.spin_field(amplitudes * alms, 2))
-    depth = np.sqrt(band.variance * band.patch.relative_areas).repeat(2)
+    depth = np.sqrt(pixel_variance(band) * band.patch.relative_areas).repeat(2)
     return (maps * depth).reshape(len(numbers), band.split_count, band.patch.size)
+
+
+def _shape_of(road: Road, part: int) -> NoiseShape:
+    """Return the shape that was fitted to a part's band. The noise of a lone map is white."""
+    if road.bands[part].is_lone:
+        return WHITE
+    return road.noise_shapes[road.pairing.band_of(part)]
+
+
+def noise_maps(road: Road, part: int, numbers: range) -> Maps:
+    """Return the filtered noise of a part's splits in some simulations. Collective.
+
+    It is the user's, of which the first follows the last, or else it is drawn.
+    """
+    treatment = road.treatments[part]
+    if given := treatment.band.series.get("noise_simulations"):
+        in_turn = replace(given, read=lambda number: given.read(number % given.count))
+        maps = treatment.read(in_turn, numbers)
+    else:
+        drawn = draw_noise(treatment, _shape_of(road, part), "noise", numbers, road.options.seed)
+        maps = Maps.of(treatment.observe(drawn))
+    return replace(maps, raw=maps.values) if treatment.keeps_raw else maps
+
+
+def noise_contents(road: Road, part: int) -> object:
+    """Return what stands for `noise_maps` in the name of a product, beside the seed and label."""
+    band = road.bands[part]
+    if given := band.series.get("noise_simulations"):
+        return given.contents
+    return digest(np.float32(pixel_variance(band)), *vars(_shape_of(road, part)).values())
 
 
 def _white_shape(road: Road, band: int) -> NoiseShape:
@@ -184,6 +232,19 @@ def _fitted_power(road: Road, band: int, shape: NoiseShape) -> Product:
     return {"power": power, "striped": np.array(is_striped)}
 
 
+def fitted_shape(road: Road, band: int) -> NoiseShape:
+    """Return the shape of the noise of a band of several splits. Collective."""
+    assert road.sky is not None
+    name, parts = road.pairing.names[band], road.pairing.parts_of(band)
+    white = _white_shape(road, band)
+    variances = digest(*(np.float32(road.bands[part].variance) for part in parts))
+    key = make_key("stripes", road.sky.key, band, road.options.seed, variances, label=name)
+    found = road.job.store.product(key, partial(_fitted_power, road, band, white))
+    if found["striped"]:
+        log.info("the noise of %s has stripes, which the simulations follow", name)
+    return replace(white, power=found["power"])
+
+
 def fit_noise_shapes(road: Road) -> None:
     """Set `road.noise_shapes` for each band of several splits, if the result is `of_splits`.
 
@@ -193,14 +254,6 @@ def fit_noise_shapes(road: Road) -> None:
     if not road.options.of_splits or road.sky is None:
         return
     for band in road.pairing.bands:
-        first, parts = road.first_part(band), road.pairing.parts_of(band)
-        if first.variance is None or not (first.filters or road.counts.simulations):
-            continue
-        white = _white_shape(road, band)
-        variances = digest(*(np.float32(road.bands[part].variance) for part in parts))
-        inputs = (road.sky.key, band, road.options.seed, variances)
-        key = make_key("stripes", *inputs, label=first.name)
-        found = road.job.store.product(key, partial(_fitted_power, road, band, white))
-        road.noise_shapes[band] = replace(white, power=found["power"])
-        if found["striped"]:
-            log.info("the noise of %s has stripes, which the simulations follow", first.name)
+        first = road.first_part(band)
+        if first.variance is not None and (first.filters or road.counts.simulations):
+            road.noise_shapes[band] = fitted_shape(road, band)

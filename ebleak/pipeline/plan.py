@@ -16,12 +16,11 @@ from ebleak.pipeline.costs import (
     theory_seconds,
     work_of,
 )
-from ebleak.pipeline.counts import Counts
+from ebleak.pipeline.counts import Counts, given_by_all
 from ebleak.pipeline.cross_spectra import ROWS_PER_READ
 from ebleak.pipeline.dataset import Band, Options
 from ebleak.pipeline.layout import Pairing
 from ebleak.pipeline.probes import probed_count
-from ebleak.pipeline.sky_model import NOISE_BIAS_SIMULATIONS
 from ebleak.runs.plan import Plan
 from ebleak.runs.speed import scaled
 from ebleak.runs.store import BATCH_BYTES, BATCH_SECONDS, REALISATIONS_PER_RANK
@@ -142,7 +141,7 @@ class _Rows:
     Attributes
     ----------
     skies, simulations, noise
-        Noiseless skies; simulations like the data; those that give a lone map's noise bias.
+        Noiseless skies; simulations like the data; by band, those of a lone map's noise bias.
     untreated, averaged
         Further skies, which do not take the method; those of `skies` with unresolved E modes.
     probed, probes, solved
@@ -151,7 +150,7 @@ class _Rows:
 
     skies: int
     simulations: int
-    noise: int
+    noise: dict[str, int]
     untreated: int
     averaged: int
     probed: int
@@ -161,11 +160,9 @@ class _Rows:
     @classmethod
     def of(cls, bands: Sequence[Band], bins: Bins, options: Options) -> "_Rows":
         counts = Counts.of(bands, options)
-        given = defaultdict(int, {name: series.count for name, series in bands[0].series.items()})
+        given = defaultdict(int, given_by_all(bands))
         skies = sum(counts.skies.values()) + sum(given[name] for name in _GIVEN_SKIES)
         untreated, averaged = (counts.skies.get(role, 0) for role in ("EE", "averaged"))
-        has_lone_map = any(band.is_lone for band in bands)
-        noise = min(given["noise_simulations"], NOISE_BIAS_SIMULATIONS) * has_lone_map
         probed = probed_count(2, bins.count, bins.reach) * (1 + options.ee) * bool(counts.probes)
         # The first row of pseudo powers is that of the E modes, which are taken before the method.
         solved = counts.probes * probed_count(1, bins.count, bins.reach)
@@ -173,7 +170,7 @@ class _Rows:
         return cls(
             skies - untreated,
             simulations,
-            noise,
+            counts.noise_maps,
             untreated,
             averaged,
             probed,
@@ -200,13 +197,14 @@ def _band_seconds(
         for of_channel in (kind, "ee")
     )
     bb += work.transform * (kind == "purified")  # The E modes before the method.
-    like_data = band.split_count + rows.simulations * width + rows.noise
+    noise = rows.noise.get(band.name, 0)
+    like_data = band.split_count + rows.simulations * width + noise
     core_seconds = {
         "skies": rows.skies * each
         + rows.untreated * work.draw_and_observe
         + rows.averaged * averaging,
         "probes": rows.solved * cost.per_map + rows.probes * work.draw_and_observe,
-        "noise": rows.noise * each,
+        "noise": noise * each,
         "simulations": rows.simulations * (width * each + averaging * is_drawn),
         "crossing": (like_data + rows.skies) * bb
         + (like_data + 2 * rows.untreated) * ee * options.ee,
@@ -299,11 +297,11 @@ def make_plan(
         "maps": 1,
         "skies": rows.skies + rows.untreated,
         "probes": rows.probes,
-        "noise": rows.noise,
     }
     per_band["simulations"] = rows.simulations
     items = {stage: len(bands) * count for stage, count in per_band.items()}
-    items["crossing"] = 1 + rows.simulations + rows.skies + rows.untreated + rows.noise
+    items["noise"] = sum(rows.noise.values())
+    items["crossing"] = 1 + rows.simulations + rows.skies + rows.untreated + items["noise"]
     of_eb = probed_count(1, bins.count, bins.reach) * bool(rows.probed) * options.of_splits
     items |= {"theory": 1, "coupling": 1, "report": 1, "windows": rows.probed + of_eb}
     if seconds["check"]:
@@ -320,7 +318,7 @@ def make_plan(
     first_gb = max(first_gb + held_gb, loading_gb, root_gb)
     other_gb += held_gb / job.ranks
     node_gb = neighbours * base_gb + max(first_gb, neighbours * other_gb)
-    made = drawn and "noise_simulations" not in bands[0].series
+    made = drawn and "noise_simulations" not in given_by_all(bands)
     first, last = bins.limits(bins.asked).ravel()[[0, -1]]
     lines += [
         f"Spectra: {bins.asked.size} bins from l = {first} to {last}",

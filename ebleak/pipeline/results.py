@@ -116,7 +116,8 @@ def _cells_of(road: Road, channel: str, tracers: list[Tracer], covariance: Array
 
 def analysis_of(road: Road, bandpasses: Sequence[Bandpass]) -> Analysis:
     """Return the cross spectra of every pair of bands, for a likelihood. This is for rank 0."""
-    tracers, channels = list(map(Tracer, road.pairing.names, bandpasses)), []
+    are_templates = [band in road.pairing.templates for band in road.pairing.bands]
+    tracers, channels = list(map(Tracer, road.pairing.names, bandpasses, are_templates)), []
     names = np.repeat([name for name, _ in reported_spectra(road)], road.used.size)
     covariance = road.covariance.matrix if road.covariance else None
     for name in dict.fromkeys(names.tolist()):

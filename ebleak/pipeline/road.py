@@ -183,8 +183,8 @@ class Road:
             warn_of_taper(self.bb.harmonics[band].estimator, self.bands[band].beam, self.bins)
 
     def has(self, series: str) -> bool:
-        """Say whether the bands bring this kind of simulation. All do, or none."""
-        return series in self.bands[0].series
+        """Say whether all bands bring this kind of simulation."""
+        return all(series in band.series for band in self.bands)
 
     @property
     def has_own_transfer(self) -> bool:

@@ -11,49 +11,57 @@ import numpy as np
 from ebleak.errors import EbleakError
 from ebleak.geometry.patch import Array
 from ebleak.parallel.blocks import gather
-from ebleak.pipeline.band_powers import Measured, calibration_of, has_e_modes, measure
+from ebleak.pipeline.band_powers import (
+    Measured,
+    calibration_of,
+    has_e_modes,
+    lone_noise_factor,
+    measure,
+)
 from ebleak.pipeline.cross_spectra import channels_of, crossed, local_powers, mean_powers
 from ebleak.pipeline.dataset import Maps
 from ebleak.pipeline.drawing import SkyDrawer
 from ebleak.pipeline.layout import Layout, split_differences
-from ebleak.pipeline.noise_shape import draw_noise
+from ebleak.pipeline.noise_shape import noise_contents, noise_maps
 from ebleak.pipeline.road import Road
 from ebleak.pipeline.split_weights import noise_levels
 from ebleak.pipeline.treatment import Treatment
-from ebleak.runs.keys import digest
-from ebleak.runs.store import Deferred, Rows
+from ebleak.runs.store import Deferred, HeldRows, Rows
 from ebleak.spectra.response import ratio_or_zero
 
 # The weights of the splits' differences need the noise that they measure, and are found in rounds.
 ROUNDS = 3
+# A smooth curve through band powers has this relative variance, over their number of modes.
+ERROR_OF_CURVE = 6.0
 
 
 def _draw_simulations(road: Road, part: int, treatment: Treatment) -> Rows | Deferred:
     """Return stacks of a sky, then the noise of each split, then any extra maps."""
     band, seed, sky = treatment.band, road.options.seed, SkyDrawer(road, part)
-    given, width = band.series.get("noise_simulations"), 1 + len(treatment.extras)
-    shape = None if given else road.noise_shapes[road.pairing.band_of(part)]
+    width = 1 + len(treatment.extras)
 
     def filtered(numbers: range) -> Maps:
-        skies = treatment.observe(sky.draw(numbers))
-        if given:
-            noise = treatment.read(given, numbers)
-        else:
-            assert shape is not None
-            noise = Maps.of(treatment.observe(draw_noise(treatment, shape, "noise", numbers, seed)))
+        skies, noise = treatment.observe(sky.draw(numbers)), noise_maps(road, part, numbers)
         values = np.concatenate([skies[:, :1], noise.values, skies[:, 1:width]], axis=1)
         purified = np.pad(noise.purified, ((0, 0), (1, width - 1)))
         raw = np.concatenate([skies[:, -1:], noise.values], axis=1) if treatment.keeps_raw else None
         return Maps(values, purified, raw)
 
-    of_noise = given and given.contents
-    if shape is not None:
-        of_noise = digest(np.float32(band.variance), *vars(shape).values())
+    of_noise = noise_contents(road, part)
     key = treatment.key("simulations", seed, band.label, band.split_count, sky.contents, of_noise)
     return treatment.stacks(key, road.counts.simulations, sky.fields + band.split_count, filtered)
 
 
-def _smoothed(road: Road, ratios: Array, variances: Array) -> Array:
+def drawn_powers(road: Road) -> Rows | HeldRows:
+    """Return the pseudo powers of ebleak's simulations, with sky and noise apart. Collective."""
+    sources: list[Rows | Deferred] = []
+    road.band_by_band(
+        lambda part, treatment: sources.append(_draw_simulations(road, part, treatment))
+    )
+    return crossed(road, "simulations", sources)
+
+
+def smoothed_ratios(road: Road, ratios: Array, variances: Array) -> Array:
     """Return ratios of powers, shape (rows, bins), with less chance scatter in the reported bins.
 
     Each row gets a smooth curve. What the rows have in common beside that is kept as far as it is
@@ -139,42 +147,68 @@ def _curve_of_b(road: Road, differences: _Differences, variances: Array) -> Arra
     curve = np.full(road.bins.count, np.inf)
     for _ in range(ROUNDS):
         ratios, trust = differences.ratios(curve)
-        curve = _smoothed(road, ratios[1:], variances[1:] / trust[1:])[0]
+        curve = smoothed_ratios(road, ratios[1:], variances[1:] / trust[1:])[0]
     return curve
 
 
-def _noise_gains(road: Road) -> dict[str, Array]:
-    """Return each channel's factors on the simulated noise, shape (splits, pseudo powers).
+def _gains_of_splits(
+    road: Road, band: int, powers: dict[str, dict[str, Array]]
+) -> dict[str, Array]:
+    """Return the factors on the drawn noise of a band of several splits.
 
-    In each row of pseudo powers, all splits of a band get one curve that gives their differences
-    the data's power. Each split has its own level, from the upper half of the bins.
+    In each row of pseudo powers, all splits get one curve that gives their differences the data's
+    power. Each split has its own level, from the upper half of the bins.
     """
-    bins, upper = road.bins.count, road.bins.count + road.used[road.used.size // 2 :]
-    if road.has("noise_simulations"):
-        of_splits = 1 / np.concatenate([removed.gains for removed in road.removed])
-        return dict.fromkeys(road.channels, of_splits[:, None].repeat(2 * bins, axis=1))
-    gains: dict[str, list[Array]] = {name: [] for name in road.channels}
-    powers = {}
-    for name in gains:
+    bins, upper, gains = road.bins.count, road.bins.count + road.used[road.used.size // 2 :], {}
+    for name in road.channels:
+        data, sky, noise, scatter = _noise_powers(road, name, band, powers[name])
+        if name == "BB":
+            modes = road.modes_of_bins[upper - bins]
+            levels, weights = _levels(data[..., upper], sky[..., upper], noise[:, upper], modes)
+        differences = _Differences(data, sky, levels[:, None] * noise, weights)
+        variances = scatter.reshape(2, bins) / (len(noise) - 1)
+        if name == "BB":
+            of_b = _curve_of_b(road, differences, variances)
+        # Where splits that were filtered apart differ mostly in their sky, B gives the noise.
+        ratios, trust = differences.ratios(of_b)
+        curves = smoothed_ratios(road, of_b + trust * (ratios - of_b), variances / trust)
+        gains[name] = np.sqrt(levels[:, None] * curves.ravel())
+    return gains
+
+
+def _gains_of_one_map(road: Road, band: int, channel: str, powers: dict[str, Array]) -> Array:
+    """Return the factors on the drawn noise of a lone map whose noise is not stated.
+
+    A smooth curve gives the simulations the map's whole power, as far as the sky lets it be seen.
+    """
+    level = lone_noise_factor(road, band)
+    data, sky, noise, _ = (x.reshape(2, -1) for x in _noise_powers(road, channel, band, powers))
+    whole, variances = sky + level * noise, np.tile(2 / road.modes_of_bins, (2, 1))
+    excess = smoothed_ratios(road, ratio_or_zero(data, whole), variances) - 1
+    share = ratio_or_zero(level * noise, whole)
+    # The excess is shared out as if the noise were uncertain by its own size.
+    curves = 1 + excess * share / (share**2 + ERROR_OF_CURVE / road.modes.sum())
+    return np.sqrt(level * curves.clip(0)).reshape(1, -1)
+
+
+def _noise_gains(road: Road) -> dict[str, Array]:
+    """Return each channel's factors on the simulated noise, shape (splits, pseudo powers)."""
+    powers, gains = {}, []
+    for name in road.channels:
         powers[name] = {role: mean_powers(road, role, name) for role in ("splits", "simulations")}
         powers[name]["squares"] = mean_powers(
             road, "simulations", name, lambda x: np.einsum("iip->ip", x) ** 2
         )
-    for band in road.pairing.bands:
-        for name in gains:
-            data, sky, noise, scatter = _noise_powers(road, name, band, powers[name])
-            if name == "BB":
-                modes = road.modes_of_bins[upper - bins]
-                levels, weights = _levels(data[..., upper], sky[..., upper], noise[:, upper], modes)
-            differences = _Differences(data, sky, levels[:, None] * noise, weights)
-            variances = scatter.reshape(2, bins) / (len(noise) - 1)
-            if name == "BB":
-                of_b = _curve_of_b(road, differences, variances)
-            # Where splits that were filtered apart differ mostly in their sky, B gives the noise.
-            ratios, trust = differences.ratios(of_b)
-            curves = _smoothed(road, of_b + trust * (ratios - of_b), variances / trust)
-            gains[name].append(np.sqrt(levels[:, None] * curves.ravel()))
-    return {name: np.concatenate(rows) for name, rows in gains.items()}
+    for band, removed in enumerate(road.removed):
+        first = road.first_part(band)
+        if "noise_simulations" in first.series or (first.is_lone and first.depth_uk_arcmin):
+            of_splits = 1 / removed.gains[:, None].repeat(2 * road.bins.count, axis=1)
+            gains.append(dict.fromkeys(powers, of_splits))
+        elif first.is_lone:
+            gains.append({x: _gains_of_one_map(road, band, x, powers[x]) for x in powers})
+        else:
+            gains.append(_gains_of_splits(road, band, powers))
+    return {name: np.concatenate([of_band[name] for of_band in gains]) for name in powers}
 
 
 def _mixing(layout: Layout, gains: Array) -> Array:
@@ -231,16 +265,12 @@ def simulate(road: Road) -> None:
 
     They are band powers in uK^2, as `Measured` holds the data's, with a first axis of simulations.
     A split of ebleak's own is R s + g n: s is the fitted sky, n its noise, and g a factor in each
-    bin that gives n the power of the splits' differences. The user's noise loses only any gain that
-    the data did.
+    bin that gives n the power of the splits' differences. Noise that the user states loses only
+    any gain that the data did.
     """
     road.simulated = {}
     if road.counts.simulations:
-        sources: list[Rows | Deferred] = []
-        road.band_by_band(
-            lambda part, treatment: sources.append(_draw_simulations(road, part, treatment))
-        )
-        road.powers["simulations"] = crossed(road, "simulations", sources)
+        road.powers["simulations"] = drawn_powers(road)
     if "simulations" in road.powers:
         if road.powers["simulations"].count < 2:
             raise EbleakError("one simulation has no scatter. Give at least two.")

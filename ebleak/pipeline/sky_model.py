@@ -10,8 +10,8 @@ import numpy as np
 
 from ebleak.formats.products import Product
 from ebleak.geometry.grid import Array
-from ebleak.pipeline.band_powers import Measured, measure, windows_of
-from ebleak.pipeline.cross_spectra import crossed, mean_powers
+from ebleak.pipeline.band_powers import Measured, noise_bias, windows_of
+from ebleak.pipeline.cross_spectra import mean_powers
 from ebleak.pipeline.layout import Pair
 from ebleak.pipeline.leakage import DUST_SLOPE
 from ebleak.pipeline.response import pipeline_over_model
@@ -23,12 +23,8 @@ from ebleak.pipeline.smooth_sky import (
     power_law,
     power_laws,
 )
-from ebleak.pipeline.treatment import Treatment
 from ebleak.runs.keys import Key, digest, make_key
-from ebleak.runs.store import Deferred, Rows
 
-# So many noise simulations give the noise bias of a lone map to a quarter of its error bar.
-NOISE_BIAS_SIMULATIONS = 16
 # The foregrounds have at least so many times their BB in EE.
 LEAST_EE_OVER_BB = 1.5
 
@@ -56,6 +52,18 @@ class SkyModel:
     raw_e: SmoothSky | None
     amplitudes: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
+    def of_band(self, band: int) -> "SkyModel":
+        """Return the model of one band alone, from which the same skies are drawn."""
+
+        def rows(sky: SmoothSky) -> SmoothSky:
+            width = len(sky.common) // len(self.b.common)
+            own = slice(band * width, (band + 1) * width)
+            return SmoothSky(sky.common[own], sky.own[own])
+
+        amplitudes = {0: self.amplitudes[band]} if band in self.amplitudes else {}
+        raw_e = self.raw_e and rows(self.raw_e)
+        return SkyModel(self.key, rows(self.b), rows(self.e), raw_e, amplitudes)
+
 
 def deepest_first(road: Road) -> list[int]:
     """Return the bands in the order of their noise in BB. A band of one map comes last."""
@@ -75,6 +83,20 @@ def fitted_powers(road: Road, channel: str, measured: Measured, count: int = 1) 
     )
 
 
+def _lensing_in_template(road: Road, band: int, powers: BandPowersOf, lensing: Array) -> float:
+    """Return the share of lensing's B modes in a template, from its cross with the deepest band."""
+    deepest = next((x for x in deepest_first(road) if x not in road.pairing.templates), band)
+    pair, auto = (min(band, deepest), max(band, deepest)), (band, band)
+    expected, whole = powers.windows(pair) @ lensing, powers.cross(auto) + powers.noise[band]
+    if not expected.any():
+        return 0.0
+    others = powers.windows((deepest, deepest)) @ lensing + np.abs(powers.noise[deepest])
+    weights = powers.modes * expected / others**2
+    # The template's whole power bounds its share.
+    most = np.sqrt(np.abs(weights @ whole / (weights @ (powers.windows(auto) @ lensing))))
+    return float(np.clip(weights @ powers.cross(pair) / (weights @ expected), 0, most))
+
+
 def fit_channel(
     road: Road, channel: str, powers: BandPowersOf, *, adjust: bool = False
 ) -> SmoothSky:
@@ -82,7 +104,11 @@ def fit_channel(
     theory = road.theory
     known = theory.ee if channel == "EE" else road.options.lensing * theory.bb_lensing
     choices, adjust = power_laws(known.size), adjust or channel == "EE"
-    return fit_smooth_sky(powers, known, deepest_first(road), choices, adjust=adjust)
+    sizes = {
+        band: _lensing_in_template(road, band, powers, known) ** 2 if channel == "BB" else 0.0
+        for band in road.pairing.templates
+    }
+    return fit_smooth_sky(powers, known, deepest_first(road), choices, adjust=adjust, sizes=sizes)
 
 
 def _fit_e_beside(road: Road, powers: BandPowersOf, b: SmoothSky) -> SmoothSky:
@@ -91,6 +117,7 @@ def _fit_e_beside(road: Road, powers: BandPowersOf, b: SmoothSky) -> SmoothSky:
     The CMB hides faint foregrounds in EE, and yet they decide how well the bands agree there.
     """
     known = SmoothSky(0 * b.common, np.sqrt(LEAST_EE_OVER_BB) * b.own)
+    known.own[list(road.pairing.templates)] = 0
 
     def of_known(pair: Pair) -> Array:
         return powers.windows(pair) @ known.spectrum(pair)
@@ -101,32 +128,6 @@ def _fit_e_beside(road: Road, powers: BandPowersOf, b: SmoothSky) -> SmoothSky:
     # They alternate, so that a further band leaves each component its number and its random stream.
     own = np.stack([known.own, fit.own], axis=2)
     return SmoothSky(fit.common, own.reshape(len(own), -1, own.shape[-1]))
-
-
-def _noise_biases(road: Road) -> Array:
-    """Return the noise in the pseudo powers of BB of each lone map, from its simulations."""
-    layout, bias = road.layout, np.zeros_like(mean_powers(road, "splits"))
-    lone = [part for part, band in enumerate(road.bands) if band.is_lone]
-    if not lone or not road.has("noise_simulations"):
-        return bias
-    sources: list[Rows | Deferred] = []
-
-    def stack_noise(_: int, treatment: Treatment) -> None:
-        series = treatment.band.series["noise_simulations"]
-        key, count = treatment.key("noise", series.contents), series.count
-        read = partial(treatment.read, series)
-        sources.append(
-            treatment.stacks(key, min(count, NOISE_BIAS_SIMULATIONS), series.width, read)
-        )
-
-    road.band_by_band(stack_noise)
-    road.powers["noise"] = crossed(road, "noise", sources)
-    noise = mean_powers(road, "noise")
-    del road.powers["noise"]
-    for part in lone:
-        place = layout.without_extras.start(part)
-        bias[layout.start(part), layout.start(part)] = noise[place, place]
-    return bias
 
 
 def e_level(road: Road) -> str:
@@ -183,6 +184,11 @@ def _model_key(road: Road) -> Key:
     noise = [band.series.get("noise_simulations") for band in road.bands]
     spectra = [road.theory.ee, road.theory.bb_lensing]
     spectra += [x for band in road.bands for x in (band.beam, *band.input_spectra.values())]
+    of_lone = [
+        (lone.count, part.depth_uk_arcmin, part.hits is not None and digest(part.hits))
+        for band, lone in road.pairing.lone.items()
+        for part in [road.first_part(band)]
+    ]
     return make_key(
         "model",
         {
@@ -192,6 +198,7 @@ def _model_key(road: Road) -> Key:
         },
         (road.counts.probes, road.used.tolist(), road.options.lensing, digest(*spectra)),
         [series and series.contents for series in noise],
+        *of_lone,
     )
 
 
@@ -203,13 +210,11 @@ def fit_sky(road: Road) -> None:
     road.sky = None
     if not (road.counts.simulations or road.options.of_splits):
         return
-    powers, bias, key = mean_powers(road, "splits"), _noise_biases(road), _model_key(road)
+    powers, key = mean_powers(road, "splits"), _model_key(road)
 
     def fit() -> Product:
-        whole, sky = (measure(road, {"BB": x})["BB"] for x in (powers, powers - bias))
-        sky = replace(sky, noise=whole.noise + whole.cross - sky.cross)
-        fits = {"b": fit_channel(road, "BB", fitted_powers(road, "BB", sky))}
-        fits["e"] = _fit_e(road, powers, bias, fits["b"])
+        fits = {"b": fit_channel(road, "BB", fitted_powers(road, "BB", road.data["BB"]))}
+        fits["e"] = _fit_e(road, powers, noise_bias(road, "BB", powers), fits["b"])
         if "EE" in road.data:
             raw = fitted_powers(road, "EE", road.data["EE"])
             fits["raw_e"] = _fit_e_beside(road, raw, fits["b"])

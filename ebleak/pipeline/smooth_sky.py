@@ -7,7 +7,7 @@ to the field's auto spectrum alone. The own parts of two fields have one correla
 three spectra. A further field thus leaves the model of the others as it was.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -162,6 +162,7 @@ def fit_smooth_sky(
     choices: Sequence[tuple[Array, float]],
     *,
     adjust: bool = False,
+    sizes: Mapping[int, float] | None = None,
 ) -> SmoothSky:
     """Return the model of some fields.
 
@@ -175,9 +176,14 @@ def fit_smooth_sky(
     choices
         Sets of shapes, each of shape (shapes, lmax + 1) and with the chi^2 that it costs. A field's
         own part is the positive mixture of one set that fits best.
+    sizes
+        The factor on `known` in any field where that is not to be fitted here.
     """
-    count = len(order)
-    fits = [_fit_field(powers, field, known, choices, adjust=adjust) for field in range(count)]
+    count, sizes = len(order), sizes or {}
+    fits = [
+        _fit_field(powers, x, sizes.get(x, 1) * known, choices, adjust=adjust and x not in sizes)
+        for x in range(count)
+    ]
     common, own = np.sqrt(np.swapaxes(fits, 0, 1))
     correlations = np.eye(count)
     for row, column in zip(*np.tril_indices(count, -1), strict=True):

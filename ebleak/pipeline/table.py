@@ -11,6 +11,7 @@ STEPS = {
     "windows": "ebleak.pipeline.probes:probe_windows",
     "response": "ebleak.pipeline.response:find_responses",
     "band powers": "ebleak.pipeline.band_powers:measure_data",
+    "bands of one map": "ebleak.pipeline.lone_bands:measure_lone_bands",
     "angles and gains": "ebleak.pipeline.corrections:take_out_angles_and_gains",
     "weights of splits": "ebleak.pipeline.split_weights:weigh_splits",
     "unresolved E modes": "ebleak.pipeline.unresolved:subtract_unresolved",

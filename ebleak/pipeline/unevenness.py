@@ -14,11 +14,12 @@ from ebleak.formats.products import Product
 from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.transforms import multipoles
 from ebleak.parallel.blocks import share, total
-from ebleak.pipeline.band_powers import windows_of
+from ebleak.pipeline.band_powers import lone_noise_factor, windows_of
 from ebleak.pipeline.dataset import Maps
 from ebleak.pipeline.drawing import SkyDrawer, cell_shares
 from ebleak.pipeline.layout import pair_weights
 from ebleak.pipeline.method import stack_splits
+from ebleak.pipeline.noise_shape import noise_maps
 from ebleak.pipeline.road import Road
 from ebleak.pipeline.treatment import AFTER, BEFORE, Treatment
 from ebleak.runs.keys import make_key
@@ -84,7 +85,11 @@ class _Fields:
             before, after = road.job.comm.bcast([maps[:, :count] for maps in stack])
             data.append(self._fields(part, before[0], after[0]))
             skies = np.stack(SkyDrawer(road, part, "trial").apart(mine), axis=1)[:, :, 0]
-            maps = treatment.stack(Maps.of(treatment.observe(skies).reshape(-1, before.shape[2])))
+            seen = treatment.observe(skies)
+            if treatment.band.is_lone:  # Its power is an auto spectrum, which holds its noise.
+                noise = noise_maps(road, part, mine).values[:, 0]
+                seen[:, 1] += np.sqrt(lone_noise_factor(road, band)) * noise
+            maps = treatment.stack(Maps.of(seen.reshape(-1, before.shape[2])))
             fields = self._fields(part, maps[BEFORE], maps.get(AFTER, maps[BEFORE]))
             trials.append(fields.reshape(len(mine), 2, 1, self.window.pixels.size).repeat(count, 2))
 
@@ -155,11 +160,15 @@ def fit_unevenness(road: Road) -> None:
         return
     for band in road.pairing.bands:
         shares, first = road.job.comm.bcast(_foreground_shares(road, band)), road.first_part(band)
-        if shares.max() < NOTABLE or first.is_lone:
+        is_hidden = first.is_lone and (band in road.pairing.templates or not road.options.of_splits)
+        if shares.max() < NOTABLE or is_hidden:
             continue
         key = make_key("unevenness", road.sky.key, band, road.options.seed, label=first.name)
         found = road.job.store.product(key, partial(_local_power, road, band, shares))
         if (powers := found["powers"]).size:
             road.sky.amplitudes[band] = (found["centres"], powers)
             text = "the foregrounds%s are uneven, with from %.2g to %.2g times their mean power"
-            log.info(text, f" of {first.name}" if first.name else "", powers.min(), powers.max())
+            if not road.job.blind:
+                log.info(
+                    text, f" of {first.name}" if first.name else "", powers.min(), powers.max()
+                )
