@@ -4,6 +4,7 @@ import gzip
 import os
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -36,6 +37,19 @@ def is_file(path: Path) -> bool:
 def is_folder(path: Path) -> bool:
     """Say whether a folder is there, as `is_file` does for a file."""
     return os.path.isdir(path)  # noqa: PTH112
+
+
+def is_fits(path: Path) -> bool:
+    """Say whether a file begins as FITS does, gzipped or not."""
+    try:
+        with path.open("rb") as stream:
+            start = stream.read(len(_FITS))
+        if start.startswith(b"\x1f\x8b"):
+            with gzip.open(path) as unpacked:
+                start = unpacked.read(len(_FITS))
+    except (OSError, EOFError, zlib.error):
+        return False  # Reading it as text then names the fault.
+    return start == _FITS
 
 
 def _listing(names: Iterable[object]) -> str:

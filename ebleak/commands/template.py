@@ -14,6 +14,7 @@ from ebleak.commands.options import (
     add_output,
     add_satellite_options,
 )
+from ebleak.errors import EbleakError
 from ebleak.runs.job import Job, started
 
 
@@ -34,6 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     defaults = ("the satellite map's", "C, with a warning", "RING", "COSMO")
     for (name, spelling), default in zip(SPELLINGS.items(), defaults, strict=True):
         group.add_argument(f"--map-{name}", **spelling, help=f"default: {default}")
+    group.add_argument(
+        "--map-frequency-ghz", type=float, metavar="GHZ", help="for units such as K_RJ or MJy/sr"
+    )
     add_mask(group, "--patch", text="a mask or hit map that the satellite must cover")
     add_satellite_options(parser)
 
@@ -41,6 +45,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _template(arguments: argparse.Namespace, job: Job) -> None:
     from ebleak.commands.inputs import Inputs
     from ebleak.commands.templates import Templates
+    from ebleak.formats.conventions import MICROKELVIN
     from ebleak.formats.grids import Geometry, read_geometry
     from ebleak.formats.maps import SkyMap, with_zero_intensity, write_map
     from ebleak.geometry.table import grid_of_nside
@@ -49,6 +54,12 @@ def _template(arguments: argparse.Namespace, job: Job) -> None:
         like = read_geometry(arguments.like, arguments.map_coord)
     else:
         like = Geometry(grid_of_nside(arguments.nside, "the template"), arguments.map_coord)
+    units, ghz = (
+        arguments.map_units or like.units,
+        arguments.map_frequency_ghz or like.frequency_ghz,
+    )
+    if units and units not in MICROKELVIN and not ghz:
+        raise EbleakError(f"a template in {units} needs a frequency. Give --map-frequency-ghz.")
     inputs = Inputs("template", arguments, job)
     inputs.check_map_output()
     coord = inputs.frame(like.coord, "map")
@@ -61,10 +72,12 @@ def _template(arguments: argparse.Namespace, job: Job) -> None:
     result = SkyMap(
         with_zero_intensity(template.qu),
         coord,
-        arguments.map_units or like.units or template.units,
+        units or (template.units if template.units in MICROKELVIN else "uK_CMB"),
         arguments.map_order or like.order or "RING",
         arguments.map_convention or like.convention or "COSMO",
         notes={"EBMETHOD": "unobserved", "EBRECORD": inputs.record()},
+        frequency_ghz=ghz,
+        stokes_axis=like.stokes_axis,
     )
     del template
     write_map(arguments.out, result, overwrite=arguments.overwrite)

@@ -3,6 +3,11 @@
 import re
 
 MICROKELVIN = {"K_CMB": 1e6, "mK_CMB": 1e3, "uK_CMB": 1.0}
+# These need a frequency. They are in uK_RJ, and in Jy/sr.
+RAYLEIGH_JEANS = {"K_RJ": 1e6, "mK_RJ": 1e3, "uK_RJ": 1.0}
+JANSKY = {"MJy/sr": 1e6, "kJy/sr": 1e3, "Jy/sr": 1.0}
+# The units of a bandpass's frequencies.
+GIGAHERTZ = {"GHz": 1.0, "Hz": 1e-9, "MHz": 1e-3, "THz": 1e3, "cm^-1": 29.9792458}
 # The roots of the units of spectra, in uK. A dimensionless spectrum is in units of T_CMB^2.
 SPECTRUM_UNITS = {"uK": 1.0, "mK": 1e3, "K": 1e6, "dimensionless": 2.7255e6}
 CONVENTION_KEYS = ("POLCCONV", "POLCONV", "POL_CONV")
@@ -10,8 +15,12 @@ FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
 
 # TOAST may write a unit as a multiple of K, such as "1.0 K".
 _UNIT = re.compile(
-    r"(|1\.0|m|milli|0\.001|u|mu|micro|μ|1e-06)k(?:elvin)?(?:cmb|thermodynamic|thermo)?"
+    r"(|1\.0|m|milli|0\.001|u|mu|micro|μ|1e-06)k(?:elvin)?"
+    r"(?:cmb|thermodynamic|thermo|(rj|rayleigh-?jeans|antenna|ant))?"
 )
+# A map is never in millijansky, so the case of the prefix does not matter.
+_FLUX = re.compile(r"(m|k|)jy(?:/sr|/steradian|[.*]?sr(?:\^|\*\*)?-1)")
+_SQUARE = re.compile(r"(.+?)\s*(?:\^|\*\*)?[({]?[2²][)}]?")
 _INVERSE = re.compile(r"1/(.+)|(.+?)\s*(?:\^|\*\*)?[({]?-1[)}]?")
 _STOKES = re.compile(r"(?:STOKES)?([ITQU])(?:STOKES|POLARI[SZ]ATION|POL|MAP)?")
 _PREFIXES = {"": "K_CMB", "1.0": "K_CMB"} | dict.fromkeys(("m", "milli", "0.001"), "mK_CMB")
@@ -23,9 +32,19 @@ _FRAMES = {
 
 
 def parse_unit(text: str) -> str | None:
-    """Return the key of MICROKELVIN that a text spells, or None if it is no CMB temperature."""
-    match = _UNIT.fullmatch(re.sub(r"[\s_,(){}\[\]$\\]|(?<=k)-", "", text.casefold()))
-    return _PREFIXES.get(match[1], "uK_CMB") if match else None
+    """Return the key of MICROKELVIN, RAYLEIGH_JEANS or JANSKY that a text spells, or else None."""
+    bare = re.sub(r"[\s_,(){}\[\]$\\]|(?<=k)-", "", text.casefold())
+    if match := _FLUX.fullmatch(bare):
+        return {"m": "MJy/sr", "k": "kJy/sr", "": "Jy/sr"}[match[1]]
+    if match := _UNIT.fullmatch(bare):
+        return _PREFIXES.get(match[1], "uK_CMB").replace("CMB", "RJ" if match[2] else "CMB")
+    return None
+
+
+def is_variance(text: str) -> bool:
+    """Say whether a text spells the square of a map's unit."""
+    match = _SQUARE.fullmatch(text.strip())
+    return bool(match and not match[1].endswith("-") and parse_unit(match[1]))
 
 
 def inverted_unit(text: str) -> str | None:

@@ -14,7 +14,8 @@ from ebleak.formats.conventions import (
     parse_order,
     parse_unit,
 )
-from ebleak.formats.headers import frame_of, open_maps, unit_keys
+from ebleak.formats.headers import frame_of, implied_convention, open_maps, unit_keys
+from ebleak.formats.units import stated_ghz
 from ebleak.geometry.grid import Grid
 from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.table import grid_in, grid_of_nside
@@ -45,6 +46,8 @@ class Geometry:
     units: str | None = None
     order: str | None = None
     convention: str | None = None
+    stokes_axis: bool | None = None
+    frequency_ghz: float | None = None
 
 
 def read_geometry(path: Path, coord: str | None = None) -> Geometry:
@@ -57,5 +60,7 @@ def read_geometry(path: Path, coord: str | None = None) -> Geometry:
             frame_of(file, coord, (Setting("map_coord"), " C, G or E")),
             next(filter(None, (parse_unit(text) or inverted_unit(text) for text in units)), None),
             parse_order(file.header.get("ORDERING", "")),
-            next(filter(None, map(parse_convention, signs)), None),
+            next(filter(None, map(parse_convention, signs)), implied_convention(file)),
+            None if file.grid.has_orders else file.stokes_axis,
+            stated_ghz(file.header),
         )

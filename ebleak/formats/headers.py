@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -16,30 +17,55 @@ from ebleak.formats.conventions import FRAME_NAMES, parse_frame, parse_order
 from ebleak.formats.faults import reading
 from ebleak.formats.map_file import MapFile
 
-OTHER_FRAME_KEYS = ("SKYCOORD", "COORDTYP", "COORDTYPE", "COORD", "COORDS", "FRAME", "CTYPE1")
+OTHER_FRAME_KEYS = (
+    "SKYCOORD",
+    "COORDREF",
+    "COORDTYP",
+    "COORDTYPE",
+    "COORD",
+    "COORDS",
+    "FRAME",
+    "CTYPE1",
+)
 MISSION_KEYS = ("TELESCOP", "MISSION", "INSTRUME")
 _GALACTIC_MISSIONS = re.compile(r"(WMAP|Planck|COBE|HFI|LFI)\b", re.IGNORECASE)
 
 
+def _with_spt3g_units(file: MapFile) -> MapFile:
+    """spt3g names only the kind of its values. Its base unit of temperature is the mK."""
+    if "MAPTYPE" not in file.header:
+        return file
+    header = {key: "mK" if text == "Tcmb" else text for key, text in file.header.items()}
+    return replace(file, header=header)
+
+
 @contextmanager
 def open_maps(
-    path: Path, what: str, extension: str | None = None, *, needs_data: bool = True
+    path: Path,
+    what: str,
+    extension: str | None = None,
+    *,
+    needs_data: bool = True,
+    loosely: bool = False,
 ) -> Iterator[MapFile]:
-    """Open a file of maps. Any fault in reading it, inside the block too, is explained."""
+    """Open a file of maps. Any fault in reading it, inside the block too, is explained.
+
+    `loosely` allows a mask in CAR whose pixels are of no grid.
+    """
     label = f"the {what} {path}"
     with reading(path, what, "a HEALPix or CAR map in FITS or HDF5"), warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)
         if h5py.is_hdf5(path):
             with h5py.File(path, "r", locking=False) as file:
-                yield images.in_hdf5(file, label) or healpix.in_hdf5(file, label)
+                yield images.in_hdf5(file, label, loosely=loosely) or healpix.in_hdf5(file, label)
             return
         with path.open("rb") as stream, fits.open(stream) as hdus:
-            image = images.in_fits(hdus, label, extension)
+            image = images.in_fits(hdus, label, extension, loosely=loosely)
             if image and needs_data and path.stat().st_size == hdus[0].fileinfo()["datLoc"]:
                 raise EbleakError(
                     f"{label} is a geometry with no data. It serves only as ", Setting("like"), "."
                 )
-            yield image or healpix.in_fits(hdus, label, extension)
+            yield _with_spt3g_units(image or healpix.in_fits(hdus, label, extension))
 
 
 def setting(
@@ -88,6 +114,15 @@ def frame_of(file: MapFile, given: str | None, cure: Sequence[Part]) -> str | No
             )
             return "G"
     return None
+
+
+def implied_convention(file: MapFile) -> str | None:
+    """Return the sign of U that a file's layout implies, where its header states none.
+
+    FITS follows the IAU, so pixell takes a cube with a STOKES axis for that. spt3g does so with its
+    own images.
+    """
+    return "IAU" if file.stokes_axis or file.header.get("MAPTYPE") == "FLAT" else None
 
 
 def pixel_order(file: MapFile, given: str | None, cure: Sequence[Part]) -> str:

@@ -53,6 +53,10 @@ class MapFile:
         Reads one column by its number, flattened.
     pixels
         If the columns are partial, this reads the pixel numbers of one.
+    stokes_axis
+        Whether it is a FITS cube with such an axis.
+    area
+        Of a pixel of `grid`, over that of the file's own, which may be of no grid.
     """
 
     label: str
@@ -61,6 +65,8 @@ class MapFile:
     grid: Grid
     column: Callable[[int], Array]
     pixels: Callable[[int], Array] | None = None
+    stokes_axis: bool = False
+    area: float = 1.0
 
     @property
     def maps(self) -> list[int]:

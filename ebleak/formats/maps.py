@@ -17,11 +17,20 @@ from ebleak.formats.conventions import (
     parse_stokes,
     parse_unit,
 )
-from ebleak.formats.headers import frame_of, open_maps, pixel_order, setting, unit_keys
+from ebleak.formats.headers import (
+    frame_of,
+    implied_convention,
+    open_maps,
+    pixel_order,
+    setting,
+    unit_keys,
+)
 from ebleak.formats.healpix import table_hdu
 from ebleak.formats.images import image_hdu
+from ebleak.formats.instrument import BandpassFile
 from ebleak.formats.map_file import MapFile
 from ebleak.formats.outputs import check_version, new_file
+from ebleak.formats.units import equivalent_ghz, microkelvin_of, stated_ghz
 from ebleak.formats.weighted import unweighted, weight_columns, weights_beside
 from ebleak.formats.writers import save_fits
 from ebleak.geometry.grid import Array, Grid
@@ -34,6 +43,8 @@ FIRST_VERSIONS = {"matrix": 1, "resolvent": 2}
 TABLE_VERSION, IMAGE_VERSION = 3, 4
 # The rms of Q and U in uK, from a filtered B-mode sky to the noise of a Planck half mission.
 PLAUSIBLE_UK = (0.01, 150.0)
+# A header's frequency may be a nominal one, and differ from the band's by up to this factor.
+NOMINAL = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +63,18 @@ class SkyMap:
     coord
         "C", "G" or "E" for equatorial, Galactic or ecliptic, or None if unknown.
     units, order, convention, blank
-        How the file holds it: "K_CMB", "mK_CMB" or "uK_CMB"; "RING" or "NESTED"; "COSMO" or
-        "IAU"; and the value of an unobserved pixel. They do not change the meaning of `values`.
+        How the file holds it: a unit such as "K_CMB", "uK_RJ" or "MJy/sr"; "RING" or "NESTED";
+        "COSMO" or "IAU"; and the value of an unobserved pixel. They do not change the meaning of
+        `values`.
     notes
         What ebleak has done to it, as header keys that begin with EB.
     window
         The taper that a purified map is already multiplied by, shape (npix,) or (ny, nx), or None.
+    frequency_ghz
+        That at which Rayleigh-Jeans or flux `units` are converted, or else None.
+    stokes_axis
+        Whether a CAR file has a STOKES axis, without which pixell ignores its `convention`. With
+        None, an IAU map is written with one.
     """
 
     values: Array
@@ -68,6 +85,8 @@ class SkyMap:
     blank: float = 0.0
     notes: Mapping[str, str] = field(default_factory=dict)
     window: Array | None = None
+    frequency_ghz: float | None = None
+    stokes_axis: bool | None = None
 
     @property
     def qu(self) -> Array:
@@ -130,6 +149,13 @@ def _weights_file(file: MapFile, path: Path, keys: list[str], given: Path | None
     """Return the file of a map's weights, if it is multiplied by any. Raise if they are missing."""
     inverse = [inverted_unit(file.header[key]) for key in keys]
     if file.header.get("WEIGHTED") in ("True", "T"):  # So spt3g says that it holds them too.
+        if not (given or weight_columns(file)):
+            raise EbleakError(
+                f"{file.label} is multiplied by its weights, and does not hold them. Save it with "
+                "them, or give ",
+                Setting("map_weights", "weights"),
+                " FILE.",
+            )
         return given or path
     if given and keys and not any(inverse):
         raise EbleakError(
@@ -156,16 +182,49 @@ def _has_taper(notes: Mapping[str, str]) -> bool:
 
 
 @dataclass(frozen=True)
-class _Settled:
-    """How a file is to be read: its columns, its conventions and any file of weights."""
+class MapLayout:
+    """How a file is to be read: its columns, its conventions and any file of weights.
 
+    Attributes
+    ----------
+    frequency_ghz
+        As a `SkyMap`'s.
+    is_implied
+        Whether the convention is neither stated nor given, and follows from the kind of file.
+    """
+
+    grid: Grid
     columns: list[int]
+    names: list[str]
     units: str
     coord: str | None
     order: str
     convention: str
     weights: Path | None
     notes: dict[str, str]
+    frequency_ghz: float | None
+    is_implied: bool
+
+
+def _frequency(
+    file: MapFile, units: str, given: float | BandpassFile | None, setting: Setting
+) -> float | None:
+    """Return the frequency at which these units are converted, if they need one."""
+    if units in MICROKELVIN:
+        return None
+    stated = stated_ghz(file.header)
+    ghz = (
+        equivalent_ghz(units, given.read()) if isinstance(given, BandpassFile) else given or stated
+    )
+    if not ghz:
+        raise EbleakError(
+            f"{file.label} is in {units}, which takes a frequency to convert to CMB units. Give ",
+            setting,
+            ".",
+        )
+    if stated and not 1 / NOMINAL < ghz / stated < NOMINAL:
+        warn(f"{file.label} is for {stated:.4g} GHz, and its {units} are taken at {ghz:.4g} GHz.")
+    return ghz
 
 
 def _settle(
@@ -180,12 +239,13 @@ def _settle(
     columns: Sequence[str] | None = None,
     weights: Path | None = None,
     defaults: Mapping[str, str | None] | None = None,
-) -> _Settled:
+    frequency: float | BandpassFile | None = None,
+) -> MapLayout:
     def named(keyword: str) -> Setting:
         return Setting(f"{prefix}_{keyword}", keyword)
 
     silent, chosen = defaults or {}, _stokes_columns(file, columns, named("columns"))
-    keys, unit_cure = unit_keys(file, chosen), (named("units"), " K, mK or uK")
+    keys, unit_cure = unit_keys(file, chosen), (named("units"), " K, mK, uK, K_RJ or MJy/sr")
     weights = _weights_file(file, path, keys, weights)
     units = setting(file, keys, lambda x: inverted_unit(x) or parse_unit(x), units, unit_cure)
     units = units or silent.get("units")
@@ -194,18 +254,34 @@ def _settle(
     coord = frame_of(file, coord, (named("coord"), " C, G or E"))
     sign_cure = (named("convention"), " COSMO or IAU")
     convention = setting(file, CONVENTION_KEYS, parse_convention, convention, sign_cure)
-    convention = convention or silent.get("convention") or "COSMO"
+    convention = convention or silent.get("convention")
+    implied = None if convention else implied_convention(file)
+    convention = convention or implied or "COSMO"
     order = order or (None if "ORDERING" in file.header else silent.get("order"))
     order = pixel_order(file, order, (named("order"), " RING or NESTED"))
     notes = {key: text for key, text in file.header.items() if key.startswith("EB")}
     check_version(int(notes.get("EBFORMAT", 1)), IMAGE_VERSION, file.label)
-    return _Settled(chosen, units, coord, order, convention, weights, notes)
+    ghz = _frequency(file, units, frequency, named("frequency_ghz"))
+    names = [file.names[number] for number in chosen]
+    return MapLayout(
+        file.grid,
+        chosen,
+        names,
+        units,
+        coord,
+        order,
+        convention,
+        weights,
+        notes,
+        ghz,
+        bool(implied),
+    )
 
 
-def load_header(path: Path, what: str, prefix: str, **options: Any) -> tuple[Grid, str | None]:
-    """Return the grid and the frame of a map that `load_map` could read, without its values."""
+def load_layout(path: Path, what: str, prefix: str, **options: Any) -> MapLayout:
+    """Return how `load_map` would read a map, without reading its values."""
     with open_maps(path, what) as file:
-        return file.grid, _settle(file, path, prefix, **options).coord
+        return _settle(file, path, prefix, **options)
 
 
 def load_map(path: Path, what: str, prefix: str, **options: Any) -> SkyMap:
@@ -216,6 +292,14 @@ def load_map(path: Path, what: str, prefix: str, **options: Any) -> SkyMap:
     with open_maps(path, what) as file:
         settled = _settle(file, path, prefix, **options)
         values, blanks = file.read(settled.columns, settled.order)
+    if settled.is_implied:
+        # It names no file, so that a thousand simulations draw it once.
+        warn(
+            f"a {what} with no POLCCONV that has a STOKES axis, or is spt3g's, is taken to be IAU, "
+            "as pixell and spt3g take it. To be sure, give ",
+            Setting(f"{prefix}_convention", "convention"),
+            " IAU or COSMO.",
+        )
     if settled.weights:
         values = unweighted(values, settled.weights, settled.order, file.label)
     if not values[-2:].any():
@@ -223,7 +307,7 @@ def load_map(path: Path, what: str, prefix: str, **options: Any) -> SkyMap:
             f"Q and U of the {what} {path} are zero or unobserved in every pixel, as in a "
             "temperature-only map. Give a polarisation map."
         )
-    values *= MICROKELVIN[settled.units]
+    values *= microkelvin_of(settled.units, settled.frequency_ghz)
     if settled.convention == "IAU":
         values[-1] *= -1
     taper = None
@@ -239,6 +323,8 @@ def load_map(path: Path, what: str, prefix: str, **options: Any) -> SkyMap:
         blank,
         settled.notes,
         taper,
+        settled.frequency_ghz,
+        None if file.grid.has_orders else file.stokes_axis,
     )
 
 
@@ -251,6 +337,7 @@ def read_map(
     convention: str | None = None,
     columns: Sequence[str] | None = None,
     weights: str | Path | None = None,
+    frequency_ghz: float | None = None,
 ) -> SkyMap:
     """Read a HEALPix or CAR polarisation map, from FITS or HDF5.
 
@@ -259,13 +346,16 @@ def read_map(
     path
         The file, in any layout of docs/formats.md.
     units, coord, order, convention
-        What the header lacks or has wrong: "K", "mK" or "uK"; "C", "G" or "E"; "RING" or
-        "NESTED"; "COSMO" or "IAU". With no word of the convention, it is COSMO.
+        What the header lacks or has wrong: a unit such as "K", "uK", "K_RJ" or "MJy/sr"; "C", "G"
+        or "E"; "RING" or "NESTED"; "COSMO" or "IAU". With no word of the convention it is COSMO,
+        but IAU for a cube with a STOKES axis and for spt3g's images.
     columns
         The names of the columns of Q, U or of I, Q, U, if they are not the usual ones.
     weights
         The file of the weights W, if the file holds W m. The result is then m. Those of NAME_wmap
         are found in NAME_weights.
+    frequency_ghz
+        For Rayleigh-Jeans and flux units. The default is the header's.
 
     Returns
     -------
@@ -288,6 +378,7 @@ def read_map(
         convention=convention,
         columns=columns,
         weights=Path(weights) if weights else None,
+        frequency=frequency_ghz,
     )
     warn_if_implausible(sky, f"the map {path}", "map")
     return sky
@@ -312,7 +403,7 @@ def extension(columns: Mapping[str, Array], grid: Grid, name: str) -> fits.hdu.b
 def _stored_rows(sky: SkyMap, grid: Grid) -> Array:
     """Return the values as the file holds them, but in our own order of pixels."""
     values = grid.flat(sky.values)
-    stored = values / MICROKELVIN[sky.units]
+    stored = values / microkelvin_of(sky.units, sky.frequency_ghz)
     if sky.convention == "IAU":
         stored[-1] *= -1
     unobserved = ~values[-2:].any(axis=0) & (values == 0)
@@ -347,7 +438,12 @@ def map_hdus(sky: SkyMap) -> fits.HDUList:
     else:
         hdus = fits.HDUList([image_hdu(grid.unflat(stored), grid)])
         hdus[0].header["BUNIT"] = sky.units.removesuffix("_CMB")
+        if sky.stokes_axis or (sky.stokes_axis is None and sky.convention == "IAU"):
+            axis = {"CTYPE3": "STOKES", "CRPIX3": 1.0, "CRVAL3": 4.0 - len(stored), "CDELT3": 1.0}
+            hdus[0].header.update(axis, WCSAXES=3)
     header = hdus[-1].header
+    if sky.units not in MICROKELVIN:
+        header["FREQ"] = (sky.frequency_ghz, "GHz, at which the units are converted")
     header["POLCCONV"] = sky.convention
     if sky.coord:
         header["COORDSYS"] = sky.coord

@@ -1,19 +1,18 @@
 """Masks, hit maps and other maps that are no Stokes parameters."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
-from ebleak.errors import EbleakError, Setting
-from ebleak.formats.conventions import FRAME_NAMES, parse_frame
+from ebleak.errors import EbleakError, Setting, warn
+from ebleak.formats.conventions import FRAME_NAMES, is_variance, parse_frame
 from ebleak.formats.headers import check_frames, frame_of, open_maps, pixel_order, unit_keys
 from ebleak.formats.healpix import table_hdu
 from ebleak.formats.images import image_hdu
 from ebleak.formats.map_file import MapFile
 from ebleak.formats.outputs import new_file
-from ebleak.formats.weighted import weight_columns
+from ebleak.formats.weighted import diagonal_columns, weight_columns
 from ebleak.formats.writers import save_fits
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.harmonics import frame_matrix
@@ -37,7 +36,40 @@ def _named_column(file: MapFile, name: str, setting: Setting) -> int:
     )
 
 
-def _weights(file: MapFile, column: str | None, setting: Setting, *, counts: bool) -> Array:
+def _as_hits(file: MapFile, columns: list[int], order: str) -> Array:
+    """Return the mean of some columns of hits or inverse variances, or of variances inverted."""
+    mean = sum(file.read([number], order)[0][0] for number in columns) / len(columns)
+    assert isinstance(mean, np.ndarray)
+    units = [file.header[key] for key in unit_keys(file, columns)]
+    if mean.min() < -0.01 * np.abs(mean).max():
+        raise EbleakError(
+            f"{file.label} has negative values, as a map of the sky has. Give hits or inverse "
+            "variances."
+        )
+    if any(map(is_variance, units)) or file.names[columns[0]].endswith("_COV"):
+        warn(f"{file.label} holds variances, so their inverses are taken for the weights.")
+        np.divide(1, mean, out=mean, where=mean > 0)
+    return mean * file.area
+
+
+def _hits(file: MapFile, column: str | None, setting: Setting) -> Array:
+    """Return the hits of Q and U, from whichever columns have them."""
+    order = pixel_order(file, None, _HEADER)
+    if column is not None:
+        return _as_hits(file, [_named_column(file, column, setting)], order)
+    counts = [file.names.index(name) for name in _OF_HITS if name in file.names]
+    matrix = weight_columns(file) or ({} if counts else diagonal_columns(file, order))
+    if not matrix and not counts and {"QQ_COV", "UU_COV"} <= set(file.names):
+        matrix = {name: file.names.index(f"{name}_COV") for name in ("QQ", "UU")}
+    # A plane that is empty, as when hits are stored in I alone, is no weight of Q and U.
+    if matrix and (hits := _as_hits(file, [matrix["QQ"], matrix["UU"]], order)).any():
+        return hits
+    if counts or len(file.maps) == 1:
+        return _as_hits(file, (counts or file.maps)[:1], order)
+    return _weights(file, None, setting) * file.area
+
+
+def _weights(file: MapFile, column: str | None, setting: Setting) -> Array:
     """Return the column that was asked for, or the only one that can be meant."""
     order = pixel_order(file, None, _HEADER)
 
@@ -46,10 +78,10 @@ def _weights(file: MapFile, column: str | None, setting: Setting, *, counts: boo
 
     if column is not None:
         return read(_named_column(file, column, setting))
-    variances = any(re.search(r"[^-]2", file.header[key]) for key in unit_keys(file, file.maps))
+    variances = any(is_variance(file.header[key]) for key in unit_keys(file, file.maps))
     if (matrix := weight_columns(file)) and not variances:
         return (read(matrix["QQ"]) + read(matrix["UU"])) / 2
-    for name in _OF_HITS + _OF_MASK if counts else _OF_MASK:
+    for name in _OF_MASK:
         if name in file.names:
             return read(file.names.index(name))
     if file.names == ["TEMPERATURE", "N_OBS"] and "MAP" in file.header.get("TELESCOP", ""):
@@ -63,6 +95,13 @@ def _weights(file: MapFile, column: str | None, setting: Setting, *, counts: boo
         return weights
     found = read(file.maps[0])
     for other in map(read, file.maps[1:]):
+        if other.min() < -0.01 * np.abs(other).max():
+            raise EbleakError(
+                f"{file.label} has negative values, as a map of the sky has. Give a mask, or "
+                "choose its column with ",
+                setting,
+                ".",
+            )
         if not found.any():
             found = other
         elif other.any() and np.any(other != found):
@@ -81,9 +120,10 @@ def load_mask(
 
     Its settings are NAME_column and NAME_coord.
     """
-    with open_maps(path, "hit map" if counts else "mask") as file:
+    with open_maps(path, "hit map" if counts else "mask", loosely=True) as file:
         frame = frame_of(file, coord, (Setting(f"{name}_coord"), " C, G or E"))
-        return _weights(file, column, Setting(f"{name}_column", "column"), counts=counts), frame
+        read = _hits if counts else _weights
+        return read(file, column, Setting(f"{name}_column", "column")), frame
 
 
 def moved_mask(

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.io import fits
 
 from ebleak.errors import EbleakError, Setting
+from ebleak.filetypes import is_fits
 from ebleak.formats.columns import parse_columns
 from ebleak.formats.conventions import SPECTRUM_UNITS
 from ebleak.formats.faults import reading
@@ -112,14 +113,6 @@ def _stated_reading(heading: list[str]) -> Reading:
     return Reading("Dl" if _SCALED.search(text) else "Cl", units.pop() if len(units) == 1 else "uK")
 
 
-def _is_fits(path: Path) -> bool:
-    try:
-        with path.open("rb") as stream:
-            return stream.read(9) == b"SIMPLE  ="
-    except OSError:
-        return False  # Reading it as text then names the fault.
-
-
 def read_table(
     path: Path, what: str, name: str, layouts: Sequence[str], columns: Sequence[str] | None = None
 ) -> SpectrumTable:
@@ -130,7 +123,7 @@ def read_table(
     """
     label = f"the {what} {path}"
     names: Sequence[str] | None = columns
-    if _is_fits(path):
+    if is_fits(path):
         heading, in_file, rows = _healpy_table(path, what)
         names = names or in_file
     else:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ebleak.errors import EbleakError
 from ebleak.filetypes import is_file
+from ebleak.formats.conventions import parse_stokes
 from ebleak.formats.headers import open_maps, pixel_order
 from ebleak.formats.map_file import PIXELS_PER_STEP, MapFile
 from ebleak.geometry.grid import Array
@@ -15,6 +16,8 @@ from ebleak.geometry.table import check_same_pixels, grid_of
 
 # A pixel is left out if the Stokes parameters are this hard to tell apart in it, as in FilterBin.
 RCOND = 1e-3
+# A whole matrix by rows, or TOAST's upper triangle.
+_FLATTENED = {9: "II IQ IU QI QQ QU UI UQ UU", 6: "II IQ IU QQ QU UU", 4: "QQ QU UQ UU"}
 
 
 def weights_beside(path: Path) -> Path | None:
@@ -29,10 +32,27 @@ def weight_columns(file: MapFile) -> dict[str, int]:
     if "QQ" in names and "UU" in names:
         return {name: n for n, name in enumerate(names) if re.fullmatch("[IQU]{2}", name)}
     # healpy has no names for the columns of a flattened matrix.
-    stokes = {9: "IQU", 4: "QU"}.get(len(file.maps), "")
     if not all(file.names[n].startswith("COLUMN") for n in file.maps):
         return {}
-    return dict(zip((a + b for a in stokes for b in stokes), file.maps, strict=False))
+    return dict(zip(_FLATTENED.get(len(file.maps), "").split(), file.maps, strict=False))
+
+
+def diagonal_columns(file: MapFile, order: str) -> dict[str, int]:
+    """Return those of a file of weights that has two or three planes with no such names.
+
+    Three are II, QQ and UU, as ACT and sotodlib write them. TOAST's for Q and U alone are QQ, QU
+    and UU, which shows in the negative values of the second.
+    """
+    names = [parse_stokes(file.names[n]) for n in file.maps]
+    if all(names) and sorted(filter(None, names)) in (list("QU"), list("IQU")):
+        found = {f"{name}{name}": n for name, n in zip(names, file.maps, strict=True)}
+    elif len(names) in (2, 3) and all(file.names[n].startswith("COLUMN") for n in file.maps):
+        found = dict(zip(("II", "QQ", "UU")[-len(names) :], file.maps, strict=True))
+    else:
+        return {}
+    if len(found) == 3 and file.read([file.maps[1]], order)[0].min() < 0:
+        return dict(zip(("QQ", "QU", "UU"), file.maps, strict=True))
+    return found
 
 
 def _solve(weights: Array, maps: Array) -> Array:
@@ -57,10 +77,10 @@ def unweighted(values: Array, path: Path, order: str, label: str) -> Array:
         order = pixel_order(
             file, None if "ORDERING" in file.header else order, ["a correct header"]
         )
-        columns = weight_columns(file)
+        columns = weight_columns(file) or diagonal_columns(file, order)
         if not columns and len(file.maps) in (1, len(stokes)):
             columns = dict(zip((x + x for x in stokes), file.maps * len(stokes), strict=False))
-        if any(x + x not in columns for x in stokes) or ("II" in columns and "I" not in stokes):
+        if any(x + x not in columns for x in stokes) or ("IQ" in columns and "I" not in stokes):
             raise EbleakError(
                 f"{file.label} has {len(file.maps)} column(s), which are no weights for the "
                 f"{', '.join(stokes)} of {label}. Give those that were written with it."

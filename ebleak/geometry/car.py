@@ -1,8 +1,9 @@
 """Plate carree (CAR) pixels: even steps in longitude and latitude, over the sphere or a box of it.
 
 On Fejer's first grid the poles lie on the edges of pixels, and on Clenshaw and Curtis's a row lies
-on each. The rings are numbered from the north, and the columns eastwards. A map may run either way
-along both, and its box may cross longitude 0. Callers' maps are pixell's, which carry their WCS.
+on each. pixell's `downgrade` and `upgrade` of the latter give Fejer's rows with a shift. The rings
+are numbered from the north, and the columns eastwards. A map may run either way along both, and its
+box may cross longitude 0. Callers' maps are pixell's, which carry their WCS.
 """
 
 from collections.abc import Mapping
@@ -34,7 +35,7 @@ def _steps(first: int, count: int, *, rising: bool) -> range:
     return range(first, first + count) if rising else range(first, first - count, -1)
 
 
-def _plain_cards(header: Mapping[str, Any], what: str) -> dict[str, Any]:
+def plain_cards(header: Mapping[str, Any], what: str) -> dict[str, Any]:
     """Return the keys of a WCS in degrees, with no matrix, having checked that it is upright."""
 
     def number(key: str, default: float = 0.0) -> float:
@@ -87,6 +88,8 @@ class Car(Grid):
         The ring of each row of a map, and the number of each column, modulo `circle`.
     cards
         The header that it came with, which results get too.
+    shift
+        How far the rows lie south of Fejer's, in PARTS of a step.
     """
 
     circle: int
@@ -97,6 +100,7 @@ class Car(Grid):
     columns: range
     offset: float = field(compare=False, repr=False)
     cards: Mapping[str, Any] = field(compare=False, repr=False)
+    shift: int = 0
 
     def __str__(self) -> str:
         sides = dict.fromkeys(
@@ -104,6 +108,8 @@ class Car(Grid):
         )
         name = "Clenshaw-Curtis" if self.on_poles else "Fejer"
         text = f"CAR pixels of {' by '.join(sides)} arcmin on the {name} grid"
+        if self.shift:
+            text += f", shifted south by {self.shift / PARTS:.3g} of a pixel"
         if self.phase:
             text += f", shifted east by {self.offset:.3g} of a pixel"
         return text
@@ -127,15 +133,16 @@ class Car(Grid):
     def of_header(cls, header: Mapping[str, Any], what: str) -> "Car | None":
         if (header.get("CTYPE1"), header.get("CTYPE2")) not in _AXES.items():
             return None
-        cards = _plain_cards(header, what)
+        cards = plain_cards(header, what)
         east, north = cards["CDELT1"], cards["CDELT2"]
         circle, meridian = _count(360, east, what), _count(180, north, what)
         halves = meridian - 2 * np.sign(north) * (1 - cards["CRPIX2"])  # From the north pole.
         column = cards["CRVAL1"] * circle / 360 + np.sign(east) * (1 - cards["CRPIX1"])
-        if not np.isfinite(halves + column) or abs(halves - round(halves)) > 2 * ROUNDING:
-            raise EbleakError(
-                f"the poles of {what} lie neither on a row nor on the edge of one. {_CURE}."
-            )
+        if not np.isfinite(halves + column):
+            raise EbleakError(f"{what} has a CRPIX or a CRVAL that is no number. Correct it.")
+        shift = 0
+        if abs(halves - round(halves)) > 2 * ROUNDING:
+            shift, halves = round((halves % 2 - 1) / 2 * PARTS), halves // 2 * 2 + 1
         first, phase = divmod(round(column * PARTS), PARTS)
         rows = _steps(round(halves) // 2, cards["NAXIS2"], rising=north < 0)
         columns = _steps(first % circle, cards["NAXIS1"], rising=east > 0)
@@ -147,7 +154,8 @@ class Car(Grid):
                 f"{what} is empty, reaches beyond a pole or goes round the sky more than once. Cut "
                 "it to the sphere."
             )
-        return cls(circle, meridian, on_poles, phase, rows, columns, float(column - first), cards)
+        offset = float(column - first)
+        return cls(circle, meridian, on_poles, phase, rows, columns, offset, cards, shift)
 
     def _boxed(self, factor: int, shape: tuple[int, int], corner: tuple[float, float]) -> "Car":
         """Return a box of pixels `factor` times as wide, with pixell's directions.
@@ -158,7 +166,8 @@ class Car(Grid):
         latitude = 90 - np.degrees(self._theta(corner[0]))
         centre = (np.degrees(self._phi(corner[1])) - east * (shape[1] - 1) / 2 + 180) % 360 - 180
         cards = {"NAXIS1": shape[1], "CRPIX1": (shape[1] + 1) / 2, "CRVAL1": centre}
-        cards |= {"NAXIS2": shape[0], "CRPIX2": round(2 * (1 - latitude / north)) / 2}
+        row = 1 - latitude / north
+        cards |= {"NAXIS2": shape[0], "CRPIX2": row if self.shift else round(2 * row) / 2}
         grid = Car.of_header({**self.cards, **cards, "CDELT1": -east, "CDELT2": north}, "the grid")
         assert grid is not None
         return grid
@@ -172,7 +181,7 @@ class Car(Grid):
         return (
             f"Car(circle={self.circle}, meridian={self.meridian}, on_poles={self.on_poles}, "
             f"phase={self.phase}, rows={self.rows}, columns={self.columns})"
-        )
+        ) + (f" shifted by {self.shift}" if self.shift else "")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -206,7 +215,7 @@ class Car(Grid):
         return ndmap(np.asarray(values), self._wcs)
 
     def _theta(self, ring: Any) -> Array:
-        return (ring + (0 if self.on_poles else 0.5)) * np.pi / self.meridian
+        return (ring + (0 if self.on_poles else 0.5 + self.shift / PARTS)) * np.pi / self.meridian
 
     def _phi(self, column: Any) -> Array:
         return (column + self.offset) * 2 * np.pi / self.circle
@@ -248,6 +257,9 @@ class Car(Grid):
         """ducc0's name of the grid, and the quadrature weight of a pixel in each row."""
         name = "CC" if self.on_poles else "F1"
         weights = ducc0.sht.get_gridweights(name, self.meridian + self.on_poles)
+        if self.shift:  # Each row has its area, and the first and the last reach the poles.
+            edges = self._theta(np.arange(1, self.meridian) - 0.5)
+            weights = -2 * np.pi * np.diff(np.cos([0, *edges, np.pi]))
         return name, weights[_numbers(self.rows)] / self.circle
 
     def areas(self, pixels: Array) -> Array:
@@ -349,9 +361,30 @@ class Car(Grid):
         return rings
 
     def analyse(self, rows: Array, lmax: int, *, noiseless: bool = False) -> Array:
+        rings, spin = self._as_rings(rows, whole=True), 2 * (len(rows) - 1)
+        if self.shift:
+            return self._fitted(rings, spin, lmax)
         options = {"geometry": self._rule[0], "phi0": self._phi(0), "lmax": lmax, "nthreads": 0}
-        rings = self._as_rings(rows, whole=True)
-        return ducc0.sht.analysis_2d(map=rings, spin=2 * (len(rows) - 1), **options)
+        return ducc0.sht.analysis_2d(map=rings, spin=spin, **options)
+
+    def _fitted(self, rings: Array, spin: int, lmax: int) -> Array:
+        """Analyse rows that have no exact quadrature, by bringing them to Fejer's.
+
+        Continued through the poles, each m of a field is a Fourier series in theta, of cosines or
+        of sines. The rows fix its coefficients.
+        """
+        count, orders = self.meridian, np.arange(self.circle // 2 + 1)
+        ours, fejer = self._theta(np.arange(count)), (np.arange(count) + 0.5) * np.pi / count
+        modes = np.fft.rfft(rings, axis=2)
+        for parity in (0, 1):
+            # A sine is a cosine that lags by a quarter of a turn.
+            phases = (np.outer(x, np.arange(count) + parity) for x in (ours, fejer))
+            at_ours, at_fejer = (np.cos(x - parity * np.pi / 2) for x in phases)
+            chosen = orders % 2 == parity
+            modes[:, :, chosen] = np.linalg.solve(at_ours.T, at_fejer.T).T @ modes[:, :, chosen]
+        options = {"geometry": "F1", "phi0": self._phi(0), "lmax": lmax, "nthreads": 0}
+        moved = np.fft.irfft(modes, self.circle, axis=2)
+        return ducc0.sht.analysis_2d(map=moved, spin=spin, **options)
 
     def window_modes(self, taper: Array) -> Array:
         rings = self._as_rings(np.asarray(taper)[None] * self._rule[1][:, None], whole=False)

@@ -13,18 +13,51 @@ from ebleak.formats.faults import reading
 from ebleak.ground.toolkit import defaults, private_data, toast
 from ebleak.limits import require_memory
 
+# sotodlib's classes only add constructors to these, and store what these store.
+_BASES = {
+    "site_class": "toast.instrument.GroundSite",
+    "focalplane_class": "toast.instrument.Focalplane",
+    "telescope_class": "toast.instrument.Telescope",
+}
 
-def _check_classes(file: h5py.File, path: Path) -> None:
-    """TOAST's loader imports and calls the classes that a file names, so allow only its own."""
-    items = [file]
+
+def _foreign_classes(file: h5py.File, path: Path) -> list[tuple[str, str]]:
+    """Return the groups and the keys that name sotodlib's classes.
+
+    TOAST's loader imports and calls the classes that a file names, so any others but its own are
+    refused.
+    """
+    items, found = [file], []
     file.visititems(lambda _, item: items.append(item))
     for item in items:
         for key in (key for key in item.attrs if key.endswith("class")):
-            if not str(item.attrs[key]).startswith("toast."):
+            name, parents = str(item.attrs[key]), item.name.split("/")[1:-1]
+            is_known = key in _BASES and item.name.startswith("/instrument")
+            if name.startswith("sotodlib.") and (is_known or parents in (["metadata"], ["attr"])):
+                found.append((item.name, key))
+            elif not name.startswith("toast."):
                 raise EbleakError(
-                    f"the observation {path} asks to load the class {item.attrs[key]}, which is "
+                    f"the observation {path} asks to load the class {name}, which is "
                     "not TOAST's. Load it in your own workflow, and use ebleak.toast_ops there."
                 )
+    return found
+
+
+def _write_stand_in(path: Path, stand_in: Path, foreign: list[tuple[str, str]]) -> None:
+    """Write a small file that links to an observation's data, and names only TOAST's classes."""
+    changed = {name.split("/")[1] for name, _ in foreign}
+    with h5py.File(path, "r", locking=False) as file, h5py.File(stand_in, "w") as copy:
+        copy.attrs.update(file.attrs)
+        for name in file:
+            if name in changed:
+                file.copy(name, copy)
+            else:
+                copy[name] = h5py.ExternalLink(path.absolute(), name)
+        for name, key in foreign:
+            if key in _BASES:
+                copy[name].attrs[key] = _BASES[key]
+            else:  # Such as its housekeeping, which the matrix does not need.
+                del copy[name]
 
 
 def _check_unflagged(path: Path, det_flags: str, held: list[str]) -> None:
@@ -41,21 +74,27 @@ def _check_unflagged(path: Path, det_flags: str, held: list[str]) -> None:
 
 
 @contextmanager
-def _name_for_toast(path: Path) -> Iterator[str]:
-    """Yield a file's name, or a link's if that is not UTF-8, which TOAST's logger refuses."""
-    if str(path).isprintable():
+def _name_for_toast(path: Path, foreign: list[tuple[str, str]]) -> Iterator[str]:
+    """Yield a file's name, or else that of a stand-in which TOAST can load.
+
+    It needs one for `foreign` classes, and for a name that is not UTF-8, which its logger refuses.
+    """
+    if str(path).isprintable() and not foreign:
         yield str(path)
         return
     with ExitStack() as stack:
         try:
-            link = Path(stack.enter_context(tempfile.TemporaryDirectory()), "observation.h5")
-            link.symlink_to(path.absolute())
+            stand_in = Path(stack.enter_context(tempfile.TemporaryDirectory()), "observation.h5")
+            if foreign:
+                _write_stand_in(path, stand_in, foreign)
+            else:
+                stand_in.symlink_to(path.absolute())
         except OSError as error:
             raise EbleakError(
-                f"TOAST cannot open {path}, whose name is not UTF-8, and no link to it can be "
-                f"made: {error.strerror}. Rename it."
+                f"TOAST can open {path} only through a temporary file, and none can be made: "
+                f"{error.strerror or error}. Set TMPDIR to a folder that has room."
             ) from error
-        yield str(link)
+        yield str(stand_in)
 
 
 def read_observation(path: Path, det_flags: str) -> toast.Data:
@@ -63,13 +102,13 @@ def read_observation(path: Path, det_flags: str) -> toast.Data:
     data = private_data()
     with reading(path, "observation", "an observation saved by TOAST"):
         with h5py.File(path, "r", locking=False) as file:
-            _check_classes(file, path)
+            foreign = _foreign_classes(file, path)
             shared = sum(item.nbytes for item in file["shared"].values())
             held = list(file["detdata"])
         if det_flags not in held:
             _check_unflagged(path, det_flags, held)
         require_memory(2 * shared, f"the observation {path}", "Split it")
-        with _name_for_toast(path) as name:
+        with _name_for_toast(path, foreign) as name:
             observation = toast.io.load_hdf5(name, data.comm, detdata=[det_flags])
     if det_flags not in held:
         observation.detdata.ensure(det_flags, dtype=np.uint8)

@@ -3,14 +3,16 @@
 The commands fill these classes from their options, and a manifest from its keys.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ebleak.errors import EbleakError, Setting, warn, worded
+from ebleak.formats.beam import BeamFile
 from ebleak.formats.headers import check_frames
-from ebleak.formats.maps import SkyMap, load_header, load_map, warn_if_implausible
+from ebleak.formats.instrument import Bandpass, BandpassFile
+from ebleak.formats.maps import MapLayout, SkyMap, load_layout, load_map, warn_if_implausible
 from ebleak.formats.masks import load_mask, moved_mask
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.stokes import as_weights
@@ -25,6 +27,8 @@ class MapReader:
     ----------
     prefix
         The first word of those settings in messages: "map" or "satellite".
+    frequency
+        In GHz or as a bandpass, for maps in Rayleigh-Jeans or flux units.
     """
 
     units: str | None = None
@@ -33,14 +37,31 @@ class MapReader:
     convention: str | None = None
     columns: Sequence[str] | None = None
     prefix: str = "map"
+    frequency: float | BandpassFile | None = None
 
     def _options(self, *, beside: bool) -> dict[str, Any]:
         given = {name: getattr(self, name) for name in ("units", "coord", "order", "convention")}
-        return {"defaults": given} if beside else {**given, "columns": self.columns}
+        options = {"defaults": given} if beside else {**given, "columns": self.columns}
+        return {**options, "frequency": self.frequency}
+
+    def layout(self, path: Path, *, beside: bool = False) -> MapLayout:
+        """Return how a map would be read, without its values."""
+        return load_layout(path, "map", self.prefix, **self._options(beside=beside))
 
     def header(self, path: Path, *, beside: bool = False) -> tuple[Grid, str | None]:
         """Return the grid and the frame of a map that could be read, without its values."""
-        return load_header(path, "map", self.prefix, **self._options(beside=beside))
+        layout = self.layout(path, beside=beside)
+        return layout.grid, layout.coord
+
+    def unstated(self, paths: Iterable[Path], *, beside: bool = False) -> list[object]:
+        """Return what the values of some maps depend on, beyond their bytes and these settings.
+
+        It is empty for maps in CMB units whose convention is stated or COSMO. The keys of stored
+        products take it.
+        """
+        layouts = (self.layout(path, beside=beside) for path in paths)
+        found = dict.fromkeys((x.frequency_ghz, x.is_implied) for x in layouts)
+        return [list(entry) for entry in found if any(entry)]
 
     def read(self, path: Path, what: str, weights: Path | None = None) -> SkyMap:
         """Read a map, which messages call `what`, and divide it by any `weights`."""
@@ -64,7 +85,23 @@ def reader_of(band: MapKeys) -> MapReader:
     """Return what reads a band's maps."""
     settings = (band.units, band.coord, band.order, band.convention)
     units, coord, order, convention = (setting or None for setting in settings)
-    return MapReader(units, coord, order, convention, band.columns or None)
+    frequency = _bandpass_file(band) if band.bandpass else band.frequency_ghz
+    return MapReader(units, coord, order, convention, band.columns or None, frequency=frequency)
+
+
+def _bandpass_file(band: MapKeys) -> BandpassFile:
+    options = (band.bandpass_units, band.bandpass_column, band.bandpass_response)
+    return BandpassFile(Path(band.bandpass), *options)
+
+
+def bandpass_of(band: MapKeys) -> Bandpass:
+    """Return a band's table, or a spike at its frequency."""
+    return _bandpass_file(band).read() if band.bandpass else Bandpass.at(band.frequency_ghz or 0)
+
+
+def beam_of(band: MapKeys, lmax: int, beyond: int = 0) -> Array:
+    """Return b_l of a band that has a table of it, as `BeamFile.read` does."""
+    return BeamFile(Path(band.beam), band.beam_column, band.beam_rescale).read(lmax, beyond)
 
 
 @dataclass(frozen=True)

@@ -216,3 +216,16 @@ def test_a_trait_that_is_not_known_must_be_at_its_default(workflow, unfiltered, 
     operator = WriteObservationMatrix(filterbin=filterbin, path=str(tmp_path / "m.npz"))
     with pytest.raises(ebleak.EbleakError, match="notch_hz"):
         operator.apply(unfiltered)
+
+
+def test_sotodlibs_classes_are_loaded_as_toasts_own(saved, tmp_path):
+    volume = shutil.copytree(saved[0], tmp_path / "volume")
+    for path in volume.rglob("*.h5"):
+        with h5py.File(path, "r+") as file:
+            for key, name in (("site_class", "SOSite"), ("focalplane_class", "SOFocalplane")):
+                assert key in file["instrument"].attrs
+                file["instrument"].attrs[key] = f"sotodlib.toast.instrument.{name}"
+            housekeeping = file["metadata"].create_group("hk")
+            housekeeping.attrs["class"] = "sotodlib.toast.hkmanager.HKManager"
+    run("obsmat", volume, *FILTERS, "--out", tmp_path / "m.npz")
+    assert_same_matrix(tmp_path / "m.npz", saved[1])

@@ -50,7 +50,7 @@ LAYOUTS = {
         path, np.moveaxis(IQU, 0, 2), renumbered({"1": "2", "2": "3"})
     ),
     "stokes axis": lambda path: fits.writeto(
-        path, IQU[::-1], header(CTYPE3="STOKES", CRVAL3=3, CDELT3=-1)
+        path, IQU[::-1], header(CTYPE3="STOKES", CRVAL3=3, CDELT3=-1, POLCCONV="COSMO")
     ),
     "cd matrix": with_cd_matrix,
     "unnamed images": lambda path: one_each(path, [0, 1, 2]),
@@ -89,7 +89,6 @@ def test_a_weighted_map_and_a_frame_that_the_axes_do_not_show(tmp_path):
         ({"CRVAL2": -40.0}, "oblique"),
         ({"PC1_2": 0.1}, "oblique"),
         ({"CDELT1": -7.0}, "do not divide 360"),
-        ({"CRPIX2": 12.25}, "neither on a row nor"),
         ({"CRPIX2": 20.5}, "beyond a pole"),
         ({"CDELT1": -30.0}, "more than once"),
         ({"CTYPE1": "RA---CEA", "CTYPE2": "DEC--CEA"}, "projection CEA"),

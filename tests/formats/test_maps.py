@@ -90,7 +90,7 @@ def test_unit_spellings(prefix, suffix):
     [
         (IQU, {"column_units": None}, "`units`"),
         (IQU, {"column_units": "unknown"}, "`units`"),
-        (IQU, {"column_units": "uK_RJ"}, "uK_RJ.*`units`"),
+        (IQU, {"column_units": "uK_RJ"}, "uK_RJ.*`frequency_ghz`"),
         (IQU, {"column_units": "MJy/sr"}, "MJy/sr"),
         (IQU, {"column_units": ["K", "uK", "uK"]}, "`units`"),
         (IQU, {"coord": "HORIZON"}, "`coord`"),
