@@ -21,7 +21,7 @@ def _spelt(parse: Callable[[str], str | None], choices: str) -> BeforeValidator:
     return BeforeValidator(check)
 
 
-Units = Annotated[str, _spelt(parse_unit, "K, mK, uK, K_RJ, mK_RJ, uK_RJ or MJy/sr")]
+Units = Annotated[str, _spelt(parse_unit, "K, mK or uK, one of those with _RJ, or MJy/sr")]
 Frame = Annotated[str, _spelt(parse_frame, "C, G or E")]
 Order = Annotated[str, _spelt(parse_order, "RING or NESTED")]
 Convention = Annotated[str, _spelt(parse_convention, "COSMO or IAU")]
