@@ -168,7 +168,7 @@ class AnalysisRun:
             lines.append(f"Compared: {method}, which adds {other.disk_gb:.2g} GB of disk")
             plan = replace(
                 plan,
-                seconds=plan.seconds | {f"{method} ": seconds},
+                seconds=plan.seconds | {f"({method})": seconds},
                 first_rank_gb=max(plan.first_rank_gb, other.first_rank_gb),
                 other_rank_gb=max(plan.other_rank_gb, other.other_rank_gb),
                 node_gb=max(plan.node_gb, other.node_gb),

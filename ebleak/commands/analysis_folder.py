@@ -147,8 +147,7 @@ def prepare(
     if overwrite and is_first:
         _remove_compared(folder, inputs)
     if manifest.blind and not (earlier and earlier.manifest.blind):
-        if ANALYSIS.written_in(folder):
-            (folder / LOG).unlink(missing_ok=True)
+        (folder / LOG).unlink(missing_ok=True)  # It may quote r.
         if is_first:
             _veil_earlier_work(folder)
     return {layout.RESOLVED: f"{first_line}\n{dump_toml(settings_of(manifest))}"}

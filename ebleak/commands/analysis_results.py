@@ -28,6 +28,8 @@ from ebleak.geometry.patch import Array
 from ebleak.inputs.bands import ManifestData
 from ebleak.inputs.manifest import Manifest
 from ebleak.pipeline.blinding import blinded, simulations_are_blind
+from ebleak.pipeline.counts import given_by_all
+from ebleak.pipeline.dataset import Band
 from ebleak.pipeline.plan import RoadPlan
 from ebleak.pipeline.results import analysis_of, pictures_of
 from ebleak.pipeline.road import Road
@@ -40,23 +42,29 @@ from ebleak.runs.speed import scaled
 
 # astropy writes a long header slowly, so that of a SACC file lists at most so many inputs.
 MOST_IN_HEADER = 2000
+# What the figures take beyond the road's plan: in all, and for each spectrum's panel.
+FIGURES_SECONDS, PANEL_SECONDS = 4.0, 0.2
 
 
-def _has_simulation_files(manifest: Manifest) -> bool:
-    runs = manifest.simulations
-    return bool(runs.refined or manifest.has("simulations")) if runs.sacc is None else runs.sacc
+def _has_simulation_files(manifest: Manifest, bands: Sequence[Band]) -> bool:
+    if (wanted := manifest.simulations.sacc) is not None:
+        return wanted
+    return manifest.simulations.refined > 0 or "simulations" in given_by_all(bands)
 
 
 def with_results(
     plan: RoadPlan, manifest: Manifest, data: ManifestData, simulations: int
 ) -> RoadPlan:
-    """Return the road's plan with the time of the fit, and the room of the simulations' files."""
+    """Return the road's plan with the fit, the figures and the simulations' files."""
     bands, bins = len(manifest.bands), data.bins.asked.size
+    spectra = bands * (2 * bands + 1) if data.options.reports_e else bands * (bands + 1) // 2
+    if manifest.figures:
+        drawing = scaled({"report": FIGURES_SECONDS + PANEL_SECONDS * spectra})["report"]
+        plan = replace(plan, seconds=plan.seconds | {"report": plan.seconds["report"] + drawing})
     if simulations and manifest.fit.enabled and not manifest.blind:
         seconds = plan.seconds | scaled({"fit": expected_seconds(bands, bins)})
         plan = replace(plan, seconds=seconds, items=plan.items | {"fit": 1})
-    if simulations and _has_simulation_files(manifest):
-        spectra = bands * (2 * bands + 1) if data.options.reports_e else bands * (bands + 1) // 2
+    if simulations and _has_simulation_files(manifest, data.bands):
         size, _ = bytes_of_files(simulations, spectra * bins, data.bands[0].patch.lmax + 1)
         plan = replace(plan, disk_gb=plan.disk_gb + 1e-9 * size)
     return plan
@@ -66,13 +74,12 @@ def with_results(
 class Outcome:
     """What a method has stored, and its errors: of r, and of BB by pair and bin centre.
 
-    Unless it `shows_errors`, blinding withholds them.
+    There are none if there is no covariance, or if blinding withholds it.
     """
 
     stored: Stored
     sigma_r: float | None
     errors: dict[str, dict[float, float]]
-    shows_errors: bool
 
 
 def _write_summary(stored: Stored) -> None:
@@ -106,7 +113,9 @@ class Writer:
         for kind in filter(shown.get, KINDS):
             with atomic_path(self._folder / f"cells_{kind}.fits") as unfinished:
                 write_cells(unfinished, analysis.channels, analysis.covariance, kind, recorded)
-        if not _has_simulation_files(manifest) or analysis.cells.simulated is None:
+        if analysis.cells.simulated is None or not _has_simulation_files(
+            manifest, self._road.bands
+        ):
             return
         if not self._shows_simulations:
             log.info("The simulations get their SACC files when the analysis is unblinded")
@@ -151,16 +160,17 @@ class Writer:
 
     def _outcome(self, stored: Stored) -> Outcome:
         manifest, cells = self._manifest, self._analysis.cells
+        if cells.errors is None or not self._shows_simulations:
+            return Outcome(stored, None, {})
         sigma_r = stored.summary.get("r", {}).get("error")
         if sigma_r is None and manifest.compare:
             known = (self._analysis, manifest.fit, self._road.theory)
             sigma_r = forecast_error(*known, lensing=manifest.simulations.lensing)
-        rows = () if cells.errors is None else cells.errors
         errors = {
             " x ".join(pair): dict(zip(cells.ell.tolist(), row.tolist(), strict=True))
-            for pair, row in zip(cells.pairs, rows, strict=False)
+            for pair, row in zip(cells.pairs, cells.errors, strict=True)
         }
-        return Outcome(stored, sigma_r, errors, self._shows_simulations)
+        return Outcome(stored, sigma_r, errors)
 
     def write(self, digests: Mapping[Path, str], facts: dict[str, Any]) -> Outcome:
         """Write it all, given the SHA-256 of each file that was read and the job's `facts`."""
@@ -183,9 +193,8 @@ def _listed(values: Array) -> list[float | None]:
 
 
 def _compared(outcome: Outcome, first: Outcome) -> dict[str, Any]:
-    """Return a method's entry of `compare`. Errors that are withheld give only rounded ratios."""
-    is_shown = outcome.shows_errors and first.shows_errors
-    digits, sigma_r = 6 if is_shown else 2, outcome.sigma_r
+    """Return a method's entry of `compare`, in the first method's bins."""
+    sigma_r = outcome.sigma_r
     # A method leaves out the bins in which it keeps no signal.
     errors = {
         pair: np.array([outcome.errors[pair].get(ell, np.nan) for ell in of_first])
@@ -194,14 +203,11 @@ def _compared(outcome: Outcome, first: Outcome) -> dict[str, Any]:
     }
     return {
         "r": outcome.stored.summary.get("r", {}).get("value"),
-        "sigma_r": sigma_r if is_shown else None,
-        "sigma_r_ratio": round(sigma_r / first.sigma_r, digits)
-        if sigma_r and first.sigma_r
-        else None,
-        "error": {pair: _listed(x) for pair, x in errors.items() if is_shown},
+        "sigma_r": sigma_r,
+        "sigma_r_ratio": sigma_r / first.sigma_r if sigma_r and first.sigma_r else None,
+        "error": {pair: _listed(x) for pair, x in errors.items()},
         "error_ratio": {
-            pair: _listed(np.round(x / list(first.errors[pair].values()), digits))
-            for pair, x in errors.items()
+            pair: _listed(x / list(first.errors[pair].values())) for pair, x in errors.items()
         },
     }
 

@@ -14,13 +14,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     """Run the command."""
-    from ebleak.report.analysis.page import write_report
-    from ebleak.report.analysis.stored import Stored
+    from ebleak.report.analysis import page
     from ebleak.report.kinds import holds_analysis
     from ebleak.report.page import redraw
 
     if holds_analysis(arguments.folder):
-        path = write_report(Stored.read(arguments.folder), figures=arguments.figures)
+        path = page.redraw(arguments.folder, figures=arguments.figures)
     else:
         path = redraw(arguments.folder)
     print(f"Report: {path}")

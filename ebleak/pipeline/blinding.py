@@ -1,7 +1,8 @@
 """What a blinded analysis may show. Whatever is not let through here is withheld.
 
 The data's BB reaches further than its own band powers. ebleak's own simulations are drawn from a
-smooth fit to it, so their spectra, the fiducial and the error bars of BB and EB all give it away.
+smooth fit to it, so their spectra, the fiducial and the error bars all give it away. So do those of
+EE, whose foregrounds are scaled from that fit, and the ratios of two methods' error bars.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ _ENTRIES = (
         "lone_bands",
     ),
 )
-# These columns of BB and of EB never depend on it.
+# These columns of a spectrum never depend on it.
 _OF_INSTRUMENT = ("noise", "transfer", "leakage")
 _OF_SIMULATIONS = ("fiducial", "error", "simulated")
 
@@ -44,9 +45,9 @@ def blinded(summary: dict[str, Any], *, with_simulations: bool) -> dict[str, Any
     columns = _OF_INSTRUMENT + (_OF_SIMULATIONS if with_simulations else ())
     shown: dict[str, Any] = _only(summary, _ENTRIES) | {"spectra": {}}
     for pair, spectra in summary["spectra"].items():
-        shown["spectra"][pair] = _only(spectra, (*columns, "EE")) | {
+        shown["spectra"][pair] = _only(spectra, columns) | {
             channel: _only(spectra[channel], (*columns, "coadded"))
-            for channel in ("EB", "BE")
+            for channel in ("EE", "EB", "BE")
             if channel in spectra
         }
     if "passes" in shown:

@@ -13,7 +13,6 @@ from typing import Any
 import jinja2
 import matplotlib
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from ebleak.config.load import dump_config
 from ebleak.errors import EbleakError
@@ -84,8 +83,8 @@ def save_figure(draw: Callable[[], Figure | None], path: Path, *, dpi: int = 120
         if figure is None:
             return False
         # Laying out once here spares each save a whole extra drawing.
-        if figure.get_layout_engine():
-            ConstrainedLayoutEngine().execute(figure)
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
         figure.set_layout_engine(None)
         for suffix in SUFFIXES:
             # matplotlib's writer of PDF hides a full disk behind an error of zlib.

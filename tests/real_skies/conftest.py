@@ -123,7 +123,7 @@ class Field:
 
     def manifest(self, folder, method, bands, **tables):
         """Write a manifest whose bands have whole `maps`, and return the command that runs it."""
-        settings = {"method": method, "figures": False, "bands": {}}
+        settings = {"method": method, "figures": False, "fit": {"enabled": False}, "bands": {}}
         settings["spectra"] = {"ell_min": 20, "bin_width": 13, "ell_max": 59}
         settings["simulations"] = {"count": 32, "transfer": 32, "probes": 4}
         if method != "optimal":

@@ -13,7 +13,7 @@ from ebleak.report.analysis.stored import Stored
 from ebleak.report.style import ELL, MARKERS
 
 CHANNELS = ("BB", "EE", "EB")
-# Passes have converged if one more would move no band power by more than this share of its error.
+# The aim of passes is that one more would move no band power by more than this share of its error.
 CONVERGED = 0.1
 # A legend names at most so many null tests.
 MOST_NAMES = 12
@@ -79,7 +79,7 @@ def null_tests(stored: Stored) -> Plot | None:
     bands = [x for x in stored.bands if any(test.band == x for test in tests)][: plot.MOST_BANDS]
     channels = [x for x in CHANNELS if any(test.channel == x for test in tests)]
     # Tests that the user has named come first, since a legend may not have room for all.
-    names = sorted(dict.fromkeys(test.name for test in tests), key=lambda name: name[0].isdigit())
+    names = list(dict.fromkeys(x.name for x in sorted(tests, key=lambda test: not test.named)))
     size = (plot.PAGE if len(channels) > 1 else 1.3 * plot.COLUMN, 1.1 + 1.45 * len(bands))
     figure = Figure(figsize=size, layout="constrained")
     axes = figure.subplots(len(bands), len(channels), sharex=True, squeeze=False)
@@ -105,7 +105,7 @@ def null_tests(stored: Stored) -> Plot | None:
         panel.set(title=f"{band}: {channel}", ylim=(-reach, reach))
     figure.supxlabel(ELL, fontsize=10)
     figure.supylabel(r"Deviation [$\sigma$]", fontsize=10)
-    plot.legend_on_top(figure, panels.values())
+    plot.legend_on_top(figure, panels.values(), max(1.15, 0.6 + 0.07 * max(map(len, names))))
     return Plot(figure, rows)
 
 
@@ -113,7 +113,7 @@ def passes(stored: Stored) -> Plot | None:
     """Passes.
 
     How far each pass moved the worst band power. An open point is what one more pass is expected to
-    do, and below the dashed line the passes have converged. Any second panel has the factors by
+    do, and the dashed line is the aim for that. Any second panel has the factors by
     which the pipeline's own B-only skies correct the transfer function.
     """
     if not (found := stored.summary.get("passes")):
@@ -157,11 +157,8 @@ def comparison_rows(stored: Stored) -> list[Row]:
     rows = list[Row]()
     for method, entry in stored.summary.get("compare", {}).items():
         labels = {"method": method} | {key: entry[key] for key in ("sigma_r", "sigma_r_ratio")}
-        if not entry["error_ratio"]:
-            rows.append(labels)
-        for pair, ratios in entry["error_ratio"].items():
-            columns = {"C_error": entry["error"][pair]} if entry["error"] else {}
-            columns = {key: np.array(x) for key, x in (columns | {"error_ratio": ratios}).items()}
+        for pair, errors in entry["error"].items():
+            columns = {"C_error": errors, "error_ratio": entry["error_ratio"][pair]}
             bands = dict(zip(("band_1", "band_2"), pair.split(" x "), strict=True))
             rows += rows_by_bin(stored, labels | bands, columns)
     return rows
@@ -171,31 +168,26 @@ def compare(stored: Stored) -> Plot | None:
     """Methods compared.
 
     The error bars of BB and the error of r that each method gives, on the same data and
-    simulations. Where blinding withholds those, it shows their ratios to the first method's.
+    simulations. Error bars alone may mislead, since the methods correlate their bins differently.
     """
-    methods = stored.summary.get("compare", {})
-    first = next(iter(methods.values()), None)
-    if not first or not first["error_ratio"]:
+    if not (rows := comparison_rows(stored)):
         return None
-    pairs = plot.shown_pairs(stored.spectra("BB"), stored.bands)
-    key = "sigma_r" if first["error"] else "sigma_r_ratio"
-    sigmas = {name: entry[key] for name, entry in methods.items() if entry[key] is not None}
+    methods, pairs = stored.summary["compare"], plot.shown_pairs(stored.spectra("BB"), stored.bands)
+    sigmas = {name: x["sigma_r"] for name, x in methods.items() if x["sigma_r"] is not None}
     figure, panels = plot.grid(len(pairs) + bool(sigmas), height=2.0)
     for pair, panel in zip(pairs, panels, strict=False):
         for place, (name, entry) in enumerate(methods.items()):
-            if values := (entry["error"] or entry["error_ratio"]).get(" x ".join(pair)):
-                scale = stored.to_d_ell if entry["error"] else 1
-                panel.plot(stored.ell, scale * np.array(values, float), label=name, **_style(place))
-        y = f"Error of {plot.d_ell('BB')}" if first["error"] else "Ratio of error bars"
-        panel.set(title=plot.pair_title(pair), xlabel=ELL, ylabel=y)
+            if errors := entry["error"].get(" x ".join(pair)):
+                values = stored.to_d_ell * np.array(errors, float)
+                panel.plot(stored.ell, values, label=name, **_style(place))
+        panel.set(title=plot.pair_title(pair), xlabel=ELL, ylabel=f"Error of {plot.d_ell('BB')}")
         panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
     if sigmas:
         colours = [_style(list(methods).index(name))["color"] for name in sigmas]
         bars = panels[-1].barh(list(sigmas), list(sigmas.values()), 0.6, color=colours)
-        panels[-1].bar_label(bars, fmt="%.3g", padding=3, fontsize=8)
-        x = r"$\sigma(r)$" if first["error"] else r"Ratio of $\sigma(r)$"
-        panels[-1].set(xlabel=x, xlim=(0, 1.45 * max(sigmas.values())))
+        panels[-1].bar_label(bars, fmt="%.2g", padding=3, fontsize=8)
+        panels[-1].set(xlabel=r"$\sigma(r)$", xlim=(0, 1.45 * max(sigmas.values())))
         panels[-1].xaxis.set_major_locator(MaxNLocator(3))
         panels[-1].invert_yaxis()
     plot.legend_on_top(figure, panels)
-    return Plot(figure, comparison_rows(stored))
+    return Plot(figure, rows)

@@ -14,7 +14,7 @@ import numpy as np
 from ebleak.config.load import dump_toml
 from ebleak.filetypes import is_file
 from ebleak.formats.atomic import make_folder, write_text
-from ebleak.formats.nulls import failed_tests, null_summary
+from ebleak.formats.nulls import NullTest, failed_tests, null_summary
 from ebleak.methods.table import METHODS, find_method
 from ebleak.report.analysis import evidence, posterior, response, spectra
 from ebleak.report.analysis.plot import STYLE, Plot, csv_text
@@ -88,12 +88,21 @@ def _worst_leakage(stored: Stored) -> tuple[float, str] | None:
     return max(shares, default=None)
 
 
+def _null_rows(stored: Stored) -> dict[tuple[str, str], dict[str, NullTest]]:
+    """Return the null tests by band and name, and then by channel."""
+    rows: dict[tuple[str, str], dict[str, NullTest]] = {}
+    for test in sorted(stored.nulls, key=lambda test: test.band):
+        rows.setdefault((test.band, test.name), {})[test.channel] = test
+    return rows
+
+
 def _compared(stored: Stored) -> list[dict[str, Any]]:
-    """Return each method's entry, with the median of its error bars' ratios."""
+    """Return each method's entry, with the median and the largest ratio of its error bars."""
     rows = []
     for method, entry in stored.summary.get("compare", {}).items():
         ratios = [x for values in entry["error_ratio"].values() for x in values if x is not None]
-        rows.append(entry | {"method": method, "median": np.median(ratios) if ratios else None})
+        median, largest = np.percentile(ratios, [50, 100]) if ratios else (None, None)
+        rows.append(entry | {"method": method, "median": median, "largest": largest})
     return rows
 
 
@@ -127,6 +136,8 @@ def write_page(stored: Stored, *, figures: bool) -> Path:
         verdict=verdict,
         uniformity=nulls["uniformity"],
         warnings=others,
+        null_rows=_null_rows(stored),
+        channels=evidence.CHANNELS,
         failed=failed_tests(stored.nulls),
         has_leakage=any("leakage" in entry for entry in summary["spectra"].values()),
         worst_leakage=_worst_leakage(stored),
@@ -144,3 +155,14 @@ def write_report(stored: Stored, *, figures: bool = False) -> Path:
     if figures:
         draw(stored)
     return write_page(stored, figures=figures)
+
+
+def redraw(folder: Path, *, figures: bool = False) -> Path:
+    """Write the report of a finished analysis again, and those of the methods that it compares."""
+    stored = Stored.read(folder)
+    for method in METHODS:
+        if method in stored.summary.get("compare", {}) and is_file(
+            folder / method / layout.ANALYSIS
+        ):
+            write_report(Stored.read(folder / method), figures=figures)
+    return write_report(stored, figures=figures)

@@ -60,11 +60,11 @@ def csv_text(rows: Sequence[Row]) -> str:
     return text.getvalue()
 
 
-def rows_by_bin(stored: Stored, labels: Row, columns: Mapping[str, Array]) -> list[Row]:
+def rows_by_bin(stored: Stored, labels: Row, columns: Mapping[str, Array | list[Any]]) -> list[Row]:
     """Return a row for each bin, with some labels, its multipoles and its value in each column."""
     return [
         {**labels, "ell": ell, "ell_first": first, "ell_last": last}
-        | {name: values[number].item() for name, values in columns.items()}
+        | {name: values[number] for name, values in columns.items()}
         for number, (ell, (first, last)) in enumerate(
             zip(stored.ell.tolist(), stored.bins.tolist(), strict=True)
         )

@@ -24,18 +24,18 @@ def _span(samples: Array) -> tuple[float, float]:
     return (low, high) if high > low else (low - 0.5, high + 0.5)
 
 
-def density(samples: Array) -> tuple[list[Array], Array]:
+def density(samples: Array, effective: float) -> tuple[list[Array], Array]:
     """Return the centres along each axis, and the density of samples of shape (count, axes).
 
-    The Gaussian kernel has the samples' own covariance, scaled by Scott's rule. It
-    is cut and renormalised at the ends, where a prior may stop the chain.
+    The Gaussian kernel has the samples' own covariance, scaled by Scott's rule for so many
+    `effective` samples. It is cut and renormalised at the ends, where a prior may stop the chain.
     """
     from scipy.signal import fftconvolve
 
     count, axes = samples.shape
     counts, edges = np.histogramdd(samples, CELLS, [_span(x) for x in samples.T])
     steps = np.array([x[1] - x[0] for x in edges])
-    width = count ** (-1 / (axes + 4))
+    width = effective ** (-1 / (axes + 4))
     covariance = width**2 * np.atleast_2d(np.cov((samples / steps).T)) + 0.25 * np.eye(axes)
     offsets = np.indices((CELLS + 1,) * axes) - CELLS // 2
     kernel = np.exp(-np.einsum("i...,ij,j...", offsets, np.linalg.inv(covariance), offsets) / 2)
@@ -57,7 +57,7 @@ def posterior_r(stored: Stored) -> Plot | None:
     """
     if stored.fit is None:
         return None
-    (r,), values = density(stored.fit.samples[:, :1])
+    (r,), values = density(stored.fit.samples[:, :1], _effective(stored))
     found, peak = stored.summary["r"], values.max()
     figure, (panel,) = plot.grid(1)
     panel.plot(r, values / peak, color=plot.BLUE, lw=1.5)
@@ -75,8 +75,12 @@ def posterior_r(stored: Stored) -> Plot | None:
     return Plot(figure, [{"r": x, "density": y} for x, y in zip(r, values, strict=True)])
 
 
-def _contours(panel: Axes, samples: Array) -> None:
-    (x, y), values = density(samples)
+def _effective(stored: Stored) -> float:
+    return float(np.clip(stored.summary["r"]["convergence"]["effective_samples"] or 0, 300, 1e5))
+
+
+def _contours(panel: Axes, samples: Array, effective: float) -> None:
+    (x, y), values = density(samples, effective)
     levels = np.unique([*levels_of(values), 1.01 * values.max()])
     panel.contourf(x, y, values.T, levels, colors=["#BBDDF2", plot.BLUE])
     panel.set_ylim(y[0], y[-1])
@@ -102,11 +106,11 @@ def corner(stored: Stored) -> Plot | None:
         panel = figure.add_subplot(cells[row, column])
         panel.xaxis.set_major_locator(MaxNLocator(3, prune="both"))
         if row == column:
-            (x,), values = density(fit.samples[:, [row]])
+            (x,), values = density(fit.samples[:, [row]], _effective(stored))
             panel.plot(x, values, color=plot.BLUE, lw=1.2)
             panel.set(ylim=(0, 1.08 * values.max()), yticks=[])
         else:
-            _contours(panel, fit.samples[:, [column, row]])
+            _contours(panel, fit.samples[:, [column, row]], _effective(stored))
             panel.yaxis.set_major_locator(MaxNLocator(3, prune="both"))
             panel.axhline(best[row], color="0.3", lw=0.5, ls=":")
         panel.axvline(best[column], color="0.3", lw=0.5, ls=":")

@@ -22,12 +22,14 @@ def maps(stored: Stored) -> Plot | None:
 
     Each band's coadded Q as it was filtered, and its tapered B field over the multipoles of the
     bins, before and after the method. The two B fields share a scale unless one is over ten times
-    the other. That of `optimal` is weighted by the inverse of its covariance.
+    the other. That of the optimal estimator is
+    weighted by the inverse of its covariance.
     """
     if not (pictures := stored.pictures[: plot.MOST_BANDS]):
         return None
     height = np.clip(MAP_INCHES * shape_of(pictures[0].patch), 0.9, 3) + 0.4
-    figure = Figure(figsize=(9.6, 0.5 + height * len(pictures)), layout="constrained")
+    figure = Figure(figsize=(9.6, 0.5 + height * len(pictures)))
+    figure.set_layout_engine("constrained", rect=(0, 0, 0.98, 1))  # The last label needs room.
     panels, rows = figure.subplots(len(pictures), 3, squeeze=False), list[Row]()
     is_weighted = stored.summary["method"] == "optimal"
     for band, row in zip(pictures, panels, strict=True):
@@ -54,9 +56,11 @@ def transfer_functions(stored: Stored) -> Plot | None:
     if not spectra:
         return None
     figure, (panel,) = plot.grid(1)
-    for number, pair in enumerate(plot.shown_pairs(spectra, stored.bands)):
+    pairs = plot.shown_pairs(spectra, stored.bands)
+    are_alike = len(pairs) > 1 and np.ptp([spectra[pair] for pair in pairs], axis=0).max() < 1e-3
+    for number, pair in enumerate(pairs[:1] if are_alike else pairs):
         colour, marker = plot.CYCLE[number % len(plot.CYCLE)], MARKERS[number % len(MARKERS)]
-        name = pair_title(dict.fromkeys(pair))
+        name = "all bands" if are_alike else pair_title(dict.fromkeys(pair))
         panel.plot(stored.ell, spectra[pair], marker=marker, ms=3, lw=1, color=colour, label=name)
     panel.set(xlabel=ELL, ylabel="Transfer function")
     panel.set_ylim(0, 1.08 * panel.get_ylim()[1])

@@ -18,11 +18,13 @@ PANEL = 1.6
 # The colour and the line of each part of the best fit.
 PARTS = {
     "lensing": (plot.BLUE, "--"),
-    "dust": (plot.ORANGE, "-."),
+    "dust": (plot.RED, "-."),
     "synchrotron": (plot.GREEN, (0, (4, 1, 1, 1, 1, 1))),
     "correlation": (plot.SKY, (0, (2, 1))),
     "tensor": (plot.PURPLE, "-"),
 }
+# The best fit is broad and pale, so that a part which is nearly all of it shows on top.
+BEST = "#BDBDBD"
 BACKING = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 
 
@@ -61,8 +63,10 @@ def _finish(figure: Figure, panels: dict[Pair, Axes], y: str, *, has_corner: boo
     else:
         figure.supxlabel(ELL, fontsize=10)
         figure.supylabel(y, fontsize=10)
+    entries = plot.legend_entries(panels.values())
+    if entries[1] == ["data"]:
+        return
     if has_corner and len(panels) > 1:
-        entries = plot.legend_entries(panels.values())
         figure.legend(*entries, loc="upper right", bbox_to_anchor=(0.95, 0.95), fontsize=10)
     else:
         plot.legend_on_top(figure, panels.values())
@@ -71,16 +75,16 @@ def _finish(figure: Figure, panels: dict[Pair, Axes], y: str, *, has_corner: boo
 def _draw_data(panel: Axes, ell: Array, columns: dict[str, Array], model: Array | None) -> None:
     """Draw the band powers, and keep them and the model in view whatever is drawn later."""
     values, errors = columns["data"], columns.get("error")
-    panel.axhline(0, color="0.8", lw=0.6, zorder=0)
+    panel.axhline(0, color="0.85", lw=0.5, zorder=0)
     panel.errorbar(ell, values, errors, fmt="o", ms=2.5, lw=0.8, color="k", zorder=5, label="data")
     reach = 0 if errors is None else errors
     ends = np.concatenate([values - reach, values + reach, [0], [] if model is None else model])
     span = np.ptp(ends) or 1.0
-    panel.set_ylim(ends.min() - 0.06 * span, ends.max() + 0.24 * span)
+    panel.set_ylim(ends.min() - 0.06 * span, ends.max() + 0.3 * span)
 
 
 def _draw_fit(panel: Axes, ell: Array, columns: dict[str, Array]) -> None:
-    panel.plot(ell, columns["best_fit"], color=plot.RED, lw=1.4, zorder=4, label="best fit")
+    panel.plot(ell, columns["best_fit"], color=BEST, lw=2.8, label="best fit")
     for name, (colour, line) in PARTS.items():
         if name in columns:
             label = "dust \N{MULTIPLICATION SIGN} synchrotron" if name == "correlation" else name
@@ -124,9 +128,9 @@ def _spectra_of(stored: Stored, channel: str) -> Plot | None:
                 bbox=BACKING,
             )
         elif model is not None:
-            panel.plot(ell, model, color="0.45" if fit else plot.RED, lw=1.2, label="fiducial")
+            panel.plot(ell, model, color=plot.ORANGE if fit else plot.RED, lw=1.2, label="fiducial")
         if pair[0] == pair[1] and channel != "EB":
-            panel.plot(ell, columns["noise"], ":", color="0.5", lw=1, label="noise")
+            panel.plot(ell, columns["noise"], ":", color="0.25", lw=0.9, label="noise")
     has_corner = channel != "EB" and len(stored.bands) <= plot.MOST_BANDS
     _finish(figure, panels, d_ell(channel), has_corner=has_corner)
     return Plot(figure, rows)

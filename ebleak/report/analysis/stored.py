@@ -48,6 +48,8 @@ class Stored:
             check_version(int(summary["format_version"]), FORMAT_VERSION, str(path))
             if missing := [key for key in _NEEDED if key not in summary]:
                 raise KeyError(missing)
+            # The null tests of release 34f885e are all of BB, and do not say so.
+            summary["nulls"] = [{"channel": "BB"} | test for test in summary["nulls"]]
         except (ValueError, KeyError, TypeError):
             raise EbleakError(f"{path} is damaged. Run the analysis's command again.") from None
         return cls(folder, summary, summary.get("manifest") or _resolved(folder))
@@ -97,12 +99,13 @@ class Stored:
 
     @cached_property
     def nulls(self) -> list[NullTest]:
-        """The null tests. Those of the first release are all of BB."""
+        """The null tests."""
         known = {field.name for field in fields(NullTest)}
         tests = []
         for entry in self.summary["nulls"]:
-            values: dict[str, Any] = {"channel": "BB"}
-            values |= {key: np.array(x) if isinstance(x, list) else x for key, x in entry.items()}
+            values: dict[str, Any] = {
+                key: np.array(x) if isinstance(x, list) else x for key, x in entry.items()
+            }
             tests.append(NullTest(**{key: x for key, x in values.items() if key in known}))
         return tests
 
