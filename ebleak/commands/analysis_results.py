@@ -203,6 +203,9 @@ def _compared(outcome: Outcome, first: Outcome) -> dict[str, Any]:
     }
     return {
         "r": outcome.stored.summary.get("r", {}).get("value"),
+        "further_warnings": len(
+            {*outcome.stored.summary["warnings"]} - {*first.stored.summary["warnings"]}
+        ),
         "sigma_r": sigma_r,
         "sigma_r_ratio": sigma_r / first.sigma_r if sigma_r and first.sigma_r else None,
         "error": {pair: _listed(x) for pair, x in errors.items()},

@@ -11,8 +11,8 @@ from ebleak.pipeline.sky_model import SkyModel
 from ebleak.pipeline.table import STEPS
 from ebleak.runs.keys import make_key
 
-# The last of the steps that fit the sky.
-LAST_FIT = "uneven foregrounds"
+# The last of the steps that fit the sky, and a later one that judges the data by their own fit.
+LAST_FIT, WITH_OWN_SKY = "uneven foregrounds", "matrix check"
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,14 @@ def run_with(road: Road, shared: SharedSky | None) -> None:
         road.run()
         return
     steps = list(STEPS)
-    road.run(last=steps[steps.index(LAST_FIT) - 1])
-    assert road.sky is not None
-    model = replace(shared.model, key=make_key("model", shared.model.key, road.sky.key))
+    road.run(last=LAST_FIT)
+    fitted = road.sky
+    assert fitted is not None
+    model = replace(shared.model, key=make_key("model", shared.model.key, fitted.key))
     # What a template leaves of the E modes is that method's own.
     if shared.less_template or road.treatments[0].method.templates:
-        model = replace(model, e=road.sky.e)
+        model = replace(model, e=fitted.e)
+    for step in steps[steps.index(LAST_FIT) + 1 :]:
+        road.sky = fitted if step == WITH_OWN_SKY else model
+        road.run(step, step)
     road.sky = model
-    road.run(first=steps[steps.index(LAST_FIT) + 1])

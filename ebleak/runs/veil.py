@@ -32,7 +32,7 @@ def veiled(product: Product) -> Product:
     for name, value in product.items():
         values = np.asarray(value)
         if values.dtype.kind == "f":
-            result[PREFIX + name] = _multiplied(values, 1, "u")
+            result[PREFIX + name] = _multiplied(np.asarray(values, f"f{values.itemsize}"), 1, "u")
         else:
             result[name] = values
     return result

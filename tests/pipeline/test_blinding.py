@@ -152,11 +152,12 @@ def test_the_users_simulations_keep_their_error_bars_and_judge_no_bb(experiment,
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
-@given(arrays.arrays(st.sampled_from(["f4", "f8", "i8"]), arrays.array_shapes(min_dims=0)))
+@given(arrays.arrays(st.sampled_from(["f4", "f8", ">f8", "i8"]), arrays.array_shapes(min_dims=0)))
 def test_a_veil_comes_off_to_the_last_bit(tmp_path_factory, values):
     path = tmp_path_factory.mktemp("veil") / "product.h5"
     products.write_product(path, veil.veiled({"a/b": values, "n": values}), by_row=values.ndim > 0)
     found = veil.read_product(path)["a/b"]
+    values = values.astype(values.dtype.newbyteorder("="))
     assert (found.dtype, found.shape) == (values.dtype, values.shape)
     assert found.tobytes() == values.tobytes()
     if values.ndim:

@@ -1,4 +1,4 @@
-"""What an analysis writes beside its band powers: a comparison, figures, a report, its provenance."""
+"""What an analysis writes beside its band powers: a comparison, a report and its provenance."""
 
 import csv
 import hashlib
