@@ -45,7 +45,7 @@ def best_fit(folder: Path) -> dict[str, float]:
 
 def chain_of_r(folder: Path) -> np.ndarray:
     """Return r in BBPower's chain, less its first quarter, shape (steps, walkers)."""
-    _run(folder, "--sampler=emcee")
+    _run(folder, "--sampler=emcee --n_iters=2500")
     found = np.load(folder / "bbpower/emcee.npz")
     r = found["chain"][..., found["names"].tolist().index("r_tensor")].T
     return r[len(r) // 4 :]

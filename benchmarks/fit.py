@@ -1,8 +1,8 @@
 """The bias and the coverage of the fit of r, its time for six bands, and BBPower's r beside it.
 
 `fit_skies` makes the band powers from filtered maps. Each sky then gets the whole default fit, with
-its chain. All runs on one core. With --bbpower, BBPower fits the first few skies of each case and
-the six bands: `benchmarks.bbpower` says what that needs.
+its chain. All runs on one core. With --bbpower, BBPower fits the first few skies of each case:
+`benchmarks.bbpower` says what that needs.
 """
 
 import argparse
@@ -16,13 +16,12 @@ import numpy as np
 
 from benchmarks import bbpower
 from benchmarks.analyse import LMAX, Bands, Experiment
-from benchmarks.fit_skies import SPLITS, analyses, take_road
+from benchmarks.fit_skies import analyses
 from ebleak.config.fit import Fit
 from ebleak.fit.fitting import fit_r
 from ebleak.formats.likelihood import Analysis
 from ebleak.sky.theory import planck_theory
 
-SEEDS = {0.0: 10**6, 0.01: 2 * 10**6}
 SIX_BANDS: Bands = {
     "f027": (27, 91, 15, 1),
     "f039": (39, 63, 10, 1),
@@ -96,39 +95,29 @@ def beside_bbpower(analysis: Analysis, *, chain: bool = False) -> dict[str, Any]
     return result
 
 
-def six_bands(folder: Path, *, with_bbpower: bool) -> dict[str, Any]:
-    """Return the fit of one sky with r = 0.01 in six bands, and its time."""
-    experiment = Experiment(folder, SIX_BANDS)
-    experiment.write("six", 0.01, 3 * 10**6, SPLITS)
-    _, analysis = take_road(folder, experiment.manifest("ks", "six", "", SPLITS))
-    begun = time.process_time()
-    result = {"fit": fitted(analysis, Fit()), "cpu_seconds": time.process_time() - begun}
-    return result | ({"beside_bbpower": beside_bbpower(analysis)} if with_bbpower else {})
-
-
 def main() -> None:
     """Print the results as JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulations", type=int, default=200)
-    parser.add_argument("--methods", nargs="+", default=["resolvent", "ks"])
+    parser.add_argument("--simulations", type=int, default=200, help="half as many for six bands")
     parser.add_argument("--bbpower", type=int, default=0, metavar="SKIES")
     parser.add_argument("--keep", type=Path, help="a folder in which the files stay")
     arguments = parser.parse_args()
+    count, result = arguments.simulations, {}
     with tempfile.TemporaryDirectory() as name:
         folder = arguments.keep or Path(name)
         folder.mkdir(exist_ok=True)
-        experiment = Experiment(folder)
-        result: dict[str, Any] = {"simulations": arguments.simulations}
-        for method in arguments.methods:
-            for r, seed in SEEDS.items():
-                skies = analyses(experiment, method, r, arguments.simulations, seed)
-                result[f"{method}, r={r:g}"] = case = accuracy(skies, r)
-                is_first = (method, r) == (arguments.methods[0], 0)
-                case["beside_bbpower"] = [
-                    beside_bbpower(sky, chain=is_first and number == 0)
-                    for number, sky in enumerate(skies[: arguments.bbpower])
-                ]
-        result["six bands"] = six_bands(folder, with_bbpower=arguments.bbpower > 0)
+        three, six = Experiment(folder), Experiment(folder, SIX_BANDS)
+        cases = {
+            "three bands, r=0": (0, analyses(three, "resolvent", 0, count, 10**6)),
+            "three bands, r=0.01": (0.01, analyses(three, "resolvent", 0.01, count, 2 * 10**6)),
+            "six bands, r=0.01": (0.01, analyses(six, "ks", 0.01, count // 2, 3 * 10**6, count=96)),
+        }
+    for title, (r, skies) in cases.items():
+        result[title] = {"skies": len(skies), **accuracy(skies, r)}
+        result[title]["beside_bbpower"] = [
+            beside_bbpower(sky, chain=r == number == 0)
+            for number, sky in enumerate(skies[: arguments.bbpower])
+        ]
     print(json.dumps(result, indent=1))
 
 

@@ -26,7 +26,7 @@ from ebleak.sky.theory import planck_theory
 SPLITS = 2
 
 
-def take_road(folder: Path, settings: dict[str, Any]) -> tuple[Road, Analysis]:
+def _take_road(folder: Path, settings: dict[str, Any]) -> tuple[Road, Analysis]:
     """Take a manifest's maps to band powers. analysis.json would lack each simulation's noise."""
     path = folder / "maps.toml"
     path.write_text(tomli_w.dumps(settings))
@@ -42,7 +42,7 @@ def take_road(folder: Path, settings: dict[str, Any]) -> tuple[Road, Analysis]:
 
 
 def analyses(
-    experiment: Experiment, method: str, r: float, count: int, seed: int
+    experiment: Experiment, method: str, r: float, count: int, seed: int, **runs: int
 ) -> list[Analysis]:
     """Return those of `count` skies. Maps and results stay in the folder, and are reused."""
     folder, name = experiment.folder, f"r{r:g}_seed{seed}_of{count}"
@@ -54,8 +54,12 @@ def analyses(
         for number in range(1, count + 1):
             experiment.write(f"{name}_sky{number:04}", r, seed + number, SPLITS)
         (folder / f"{name}_written").touch()
-    _, first = take_road(folder, experiment.manifest(method, f"{name}_data", "", SPLITS))
-    road, _ = take_road(folder, experiment.manifest(method, f"{name}_data", f"{name}_sky", SPLITS))
+
+    def manifest(given: str) -> dict[str, Any]:
+        return experiment.manifest(method, f"{name}_data", given, SPLITS) | {"simulations": runs}
+
+    _, first = _take_road(folder, manifest(""))
+    road, _ = _take_road(folder, manifest(f"{name}_sky"))
     measured, cells = road.simulated["BB"], replace(first.cells, simulated=None)
     found = [
         replace(first, channels=[replace(cells, coadded=cross, noise=noise)], nulls=[])
