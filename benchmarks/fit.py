@@ -37,11 +37,6 @@ def fitted(analysis: Analysis, settings: Fit, seed: int = 1) -> dict[str, Any]:
     return fit_r(analysis, settings, planck_theory(LMAX), lensing=1, seed=seed).summary
 
 
-def has_offset(fit: dict[str, Any]) -> bool:
-    """Say whether a bin of the data was not positive definite."""
-    return any("offset" in note for note in fit["notes"])
-
-
 def accuracy(skies: list[Analysis], r: float) -> dict[str, Any]:
     """Return how the fits of some skies fare against their true r."""
     begun, count = time.process_time(), len(skies)
@@ -68,26 +63,22 @@ def accuracy(skies: list[Analysis], r: float) -> dict[str, Any]:
         "probability_under_0.05": np.mean(chances < 0.05),
         "probability_under_0.003": np.mean(chances < 0.003),
         "converged": sum(fit["convergence"]["converged"] for fit in fits),
-        "with_an_offset": sum(map(has_offset, fits)),
         "gaussian": sum(fit["likelihood"] == "gaussian" for fit in fits),
         "cpu_seconds_of_a_fit": (time.process_time() - begun) / count,
     }
 
 
 def beside_bbpower(analysis: Analysis, *, chain: bool = False) -> dict[str, Any]:
-    """Return both codes' r for the same files. With an offset, BBPower's likelihood is Gaussian."""
+    """Return both codes' r for the same files."""
     ours = fitted(analysis, Fit())
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name, "out")
         bbpower.write_files(folder, analysis, Fit(), planck_theory(LMAX))
         theirs = bbpower.best_fit(folder)
         samples = bbpower.chain_of_r(folder) if chain else None
-    result = {key: ours[key] for key in ("value", "error", "upper_95", "chi2")}
-    result |= {"has_offset": has_offset(ours), "bbpower": theirs}
+    result = {key: ours[key] for key in ("value", "error", "upper_95", "chi2", "likelihood")}
+    result["bbpower"] = theirs
     result["difference_in_errors"] = (theirs["r"] - ours["value"]) / ours["error"]
-    if has_offset(ours):
-        same = fitted(analysis, Fit(likelihood="gaussian"))
-        result["if_both_are_gaussian"] = (theirs["r"] - same["value"]) / same["error"]
     if samples is not None:
         result["mean"] = ours["parameters"]["r"]["mean"]
         theirs |= {"mean": samples.mean(), "error": samples.std()}

@@ -42,17 +42,17 @@ def _take_road(folder: Path, settings: dict[str, Any]) -> tuple[Road, Analysis]:
 
 
 def analyses(
-    experiment: Experiment, method: str, r: float, count: int, seed: int, **runs: int
+    experiment: Experiment, method: str, r: float, skies: int, seed: int, **runs: int
 ) -> list[Analysis]:
-    """Return those of `count` skies. Maps and results stay in the folder, and are reused."""
-    folder, name = experiment.folder, f"r{r:g}_seed{seed}_of{count}"
+    """Return those of so many `skies`. Maps and results stay in the folder, and are reused."""
+    folder, name = experiment.folder, f"r{r:g}_seed{seed}_of{skies}"
     kept = folder / f"{method}_{name}.pickle"
     if kept.exists():
         return pickle.loads(kept.read_bytes())
     if not (folder / f"{name}_written").exists():
         experiment.write(f"{name}_data", r, seed, SPLITS)
-        for number in range(1, count + 1):
-            experiment.write(f"{name}_sky{number:04}", r, seed + number, SPLITS)
+        for number in range(1, skies + 1):
+            experiment.write(f"{name}_sky{number:04}", r, seed + 1000 + number, SPLITS)
         (folder / f"{name}_written").touch()
 
     def manifest(given: str) -> dict[str, Any]:

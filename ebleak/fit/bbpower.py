@@ -28,10 +28,6 @@ HEADER = f"""\
 # cmb_templates holds two tables in place of their files' names: l, and D_l in uK^2 of TT, EE and
 # BB, for r = 0 and for r = 1. Only BB has the tensor modes.
 """
-NOT_POSITIVE = """\
-# The likelihood is the Gaussian one, since 'h&l' needs every bin to be positive definite, and one
-# is not. To compare like with like, give ebleak fit.likelihood = "gaussian".
-"""
 
 
 def _lowest_r(problem: Problem, error: float) -> float:
@@ -109,13 +105,12 @@ def bbpower_files(
     selection, likelihood = problem.selection, problem.posterior.likelihood
     if not selection.is_complete:
         return {}
-    is_plain = isinstance(likelihood, HamimecheLewis) and not likelihood.offsets.any()
     priors, bins = _priors(problem), selection.cells.bins[selection.used]
     stage = {
         "sampler": "maximum_likelihood",
         "nwalkers": 32,
         "n_iters": 4000,
-        "likelihood_type": "h&l" if is_plain else "chi2",
+        "likelihood_type": "h&l" if isinstance(likelihood, HamimecheLewis) else "chi2",
         "bands": selection.bands,
         "pol_channels": ["B"],
         "l_min": int(bins[0, 0]),
@@ -133,5 +128,6 @@ def bbpower_files(
     body = yaml.safe_dump({"BBCompSep": stage}, sort_keys=False, default_flow_style=None)
     # The long tables come last, one row to a line, as further keys of cmb_model.
     body += "".join(f"    {line}\n" for line in yaml.safe_dump(tables).splitlines())
-    remark = "" if is_plain or settings.likelihood == "gaussian" else NOT_POSITIVE
+    why = problem.why_gaussian
+    remark = f"# The likelihood is Gaussian, as ebleak's is, since {why}.\n" if why else ""
     return {CONFIG: HEADER + remark + body}

@@ -25,7 +25,7 @@ ONE_SIGMA = scipy.special.ndtr([-1.0, 1.0])
 
 def expected_seconds(bands: int, bins: int) -> float:
     """Return about how long a fit takes on one core."""
-    return 0.5 + 0.03 * bins * bands**2
+    return 0.5 + 0.01 * bins * bands**2
 
 
 def forecast_error(
@@ -51,10 +51,10 @@ def _best_of(posterior: Posterior, starts: Array) -> Array:
 
 
 def _errors_of_bands(selection: Selection) -> Array:
-    """Return about the error of each band's power, from the least error of its spectra."""
+    """Return each band's least variance of any spectrum, which rises with its own power's error."""
     errors = np.sqrt(np.diag(selection.covariance)).reshape(len(selection.pairs), -1).min(axis=1)
-    worst = [errors[(selection.pairs == x).any(axis=1)] for x in range(len(selection.bands))]
-    return np.array([x.min() ** 2 for x in worst])
+    of_bands = [errors[(selection.pairs == x).any(axis=1)] for x in range(len(selection.bands))]
+    return np.array([x.min() ** 2 for x in of_bands])
 
 
 def _chains(problem: Problem, best: Array, seed: int, max_steps: int) -> list[Chain]:

@@ -7,11 +7,6 @@ of the data, the model and the fiducial sky, each with the noise of the coadded 
     X = F^(1/2) g(M^(-1/2) D M^(-1/2)) F^(1/2),    g(x) = sign(x - 1) sqrt(2 (x - ln x - 1))
 
 takes the place of D - M, with the covariance of the fiducial sky. The roots are symmetric.
-
-g needs a positive definite D. Undoing the mode coupling and each pair's transfer function can spoil
-that in a bin of few modes. There, one multiple of F is added to D, M and F alike, as the offset of
-Mangilli et al. (2015) is. That leaves D - M as it was, and brings the likelihood nearer to a
-Gaussian. Leaving the bin out would bias r, since the bins that fail are the low ones.
 """
 
 from collections.abc import Callable
@@ -21,9 +16,6 @@ import scipy.linalg
 
 from ebleak.geometry.grid import Array
 
-# A bin gets an offset if F^(-1/2) D F^(-1/2) has an eigenvalue below the first of these. The offset
-# raises it to the second, well clear of the logarithm's pole.
-LEAST_RATIO, RAISED_RATIO = 1e-3, 0.5
 # A matrix counts as positive definite if its correlations have no eigenvalue below this.
 LEAST_EIGENVALUE = 1e-12
 
@@ -55,6 +47,12 @@ def _inverse_root(x: Array) -> Array:
     return 1 / np.sqrt(x)
 
 
+def least_ratios(observed: Array, fiducial: Array) -> Array:
+    """Return for each bin the least ratio of the two powers that any combination of bands has."""
+    inverse_root, _ = _function_of(fiducial, _inverse_root)
+    return np.linalg.eigvalsh(inverse_root @ observed @ inverse_root)[:, 0]
+
+
 def _g(x: Array) -> Array:
     return np.sign(x - 1) * np.sqrt(2 * np.maximum(x - 1 - np.log(x), 0))
 
@@ -81,26 +79,15 @@ class Gaussian:
 
 
 class HamimecheLewis(Gaussian):
-    """The likelihood of every pair of some bands. The fiducial plus the noise must be positive.
-
-    Attributes
-    ----------
-    offsets
-        The multiple of F that each bin was given. It is 0 where the data needed none.
-    """
+    """The likelihood of every pair of some bands. D and F must be positive definite."""
 
     def __init__(
         self, data: Array, covariance: Array, noise: Array, fiducial: Array, pairs: Array
     ) -> None:
         super().__init__(data, covariance)
-        total = fiducial + noise
-        inverse_root, _ = _function_of(matrices_of(total, pairs), _inverse_root)
-        ratios = inverse_root @ matrices_of(data + noise, pairs) @ inverse_root
-        least = np.linalg.eigvalsh(ratios)[:, 0]
-        self.offsets = np.where(least < LEAST_RATIO, (RAISED_RATIO - least) / (1 - RAISED_RATIO), 0)
-        self._pairs, self._noise = pairs, noise + self.offsets * total
-        self._observed = matrices_of(data + self._noise, pairs)
-        self._root, _ = _function_of(matrices_of(fiducial + self._noise, pairs), np.sqrt)
+        self._pairs, self._noise = pairs, noise
+        self._observed = matrices_of(data + noise, pairs)
+        self._root, _ = _function_of(matrices_of(fiducial + noise, pairs), np.sqrt)
 
     def differences(self, models: Array) -> Array:
         """Return X for each of the models, or NaN if its sum with the noise is not positive."""

@@ -1,7 +1,7 @@
 """What is fitted: which spectra, with which model, priors and likelihood.
 
-No choice here but the likelihood's offsets looks at the data's band powers. They come from the
-bands, the covariance and the fiducial sky.
+Only the choice of the likelihood looks at the data's band powers. The others come from the bands,
+the covariance and the fiducial sky.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import numpy as np
 
 from ebleak.config.fit import Fit
 from ebleak.errors import EbleakError
-from ebleak.fit.likelihood import Gaussian, HamimecheLewis, is_positive, matrices_of
+from ebleak.fit.likelihood import Gaussian, HamimecheLewis, is_positive, least_ratios, matrices_of
 from ebleak.fit.model import Model, centre_ghz
 from ebleak.fit.posterior import Posterior
 from ebleak.fit.priors import Prior, choose_priors, default_foregrounds
@@ -22,6 +22,11 @@ from ebleak.sky.theory import Theory
 LARGEST_LENSING_ERROR = 0.5
 # An amplitude is degenerate if the others raise its error by more than this factor.
 DEGENERATE = 1e4
+# Undoing the mode coupling and each pair's transfer function can leave a bin of few modes with next
+# to no power, or less, in some combination of bands. The logarithm of Hamimeche and Lewis then has
+# no value, or one that far overstates the misfit. So they need this share of the fiducial's power.
+# Leaving such a bin out would bias r, since the bins that fail are the low ones.
+LEAST_RATIO = 0.1
 
 
 class NoFitError(EbleakError):
@@ -30,10 +35,11 @@ class NoFitError(EbleakError):
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The `cells` of the fitted bands in all bins, and which bins are `used`."""
+    """The fitted bands' `cells` in all bins, which bins are `used`, and omitted `templates`."""
 
     cells: Cells
     used: Array
+    templates: list[str]
 
     @property
     def bands(self) -> list[str]:
@@ -84,11 +90,12 @@ def select(cells: Cells, settings: Fit) -> Selection:
     names = [tracer.name for tracer in cells.tracers]
     if unknown := [name for name in settings.bands if name not in names]:
         raise NoFitError(f"`fit.bands` has {unknown[0]}, and the bands are {', '.join(names)}.")
-    templates = {tracer.name for tracer in cells.tracers if getattr(tracer, "is_template", False)}
-    wanted = set(settings.bands or names) - templates
+    asked = [tracer for tracer in cells.tracers if tracer.name in (settings.bands or names)]
+    templates = [tracer.name for tracer in asked if tracer.is_template]
+    wanted = {tracer.name for tracer in asked if not tracer.is_template}
     kept = np.array([wanted.issuperset(pair) for pair in cells.pairs], bool)
     if not kept.any():
-        raise NoFitError("A band of one map has no spectrum by itself. Fit it with another band.")
+        raise NoFitError("A band of one map cannot be fitted by itself. Give another band too.")
     used = (settings.ell_min <= cells.bins[:, 0]) & (
         cells.bins[:, 1] <= min(settings.ell_max or LAST_MULTIPOLE, LAST_MULTIPOLE)
     )
@@ -106,7 +113,7 @@ def select(cells: Cells, settings: Fit) -> Selection:
     chosen = Cells(tracers, pairs, cells.bins, windows, coadded, noise, fiducial, covariance)
     if not all(np.isfinite(x[:, used]).all() for x in arrays) or not np.isfinite(covariance).all():
         raise NoFitError("Some band powers, windows or errors are not finite.")
-    selection = Selection(chosen, used)
+    selection = Selection(chosen, used, templates)
     if not is_positive(selection.covariance):
         raise NoFitError(
             "The covariance is singular, as it is for maps with no noise or two bands with the "
@@ -137,11 +144,15 @@ def _obstacle(selection: Selection, model: Array) -> str:
     """Say why the likelihood of Hamimeche and Lewis cannot be used, if it cannot."""
     if not selection.is_complete:
         return "a band of one map has no auto spectrum"
-    skies = np.array([selection.spectra("fiducial"), model]) + selection.spectra("noise")
-    positive = is_positive(matrices_of(skies, selection.pairs)).all(axis=0)
-    if positive.all():
-        return ""
-    return f"a smooth sky plus the noise is not positive definite at {selection.named(~positive)}"
+    skies = np.array([selection.spectra("coadded"), selection.spectra("fiducial"), model])
+    observed, *smooth = matrices_of(skies + selection.spectra("noise"), selection.pairs)
+    if not (positive := is_positive(np.array(smooth)).all(axis=0)).all():
+        where = selection.named(~positive)
+        return f"a smooth sky plus the noise is not positive definite at {where}"
+    if (low := least_ratios(observed, smooth[0]) < LEAST_RATIO).any():
+        where = selection.named(low)
+        return f"the data plus the noise are not safely positive definite at {where}"
+    return ""
 
 
 def _with_lensing_decided(posterior: Posterior, fiducial: Array, settings: Fit) -> Posterior:

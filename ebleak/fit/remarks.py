@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ebleak.config.fit import FOREGROUNDS, Fit
-from ebleak.fit.likelihood import HamimecheLewis
 from ebleak.fit.model import DUST_KELVIN, PARAMETERS_OF, one_sky
 from ebleak.fit.priors import USUAL, distinct_frequencies
 from ebleak.fit.problem import Problem
@@ -38,7 +37,7 @@ def notes(
     problem: Problem, summary: Mapping[str, Any], shifts: Mapping[str, float]
 ) -> Iterator[str]:
     """Say what was held, what was left out, and how the likelihood was changed."""
-    likelihood, priors = problem.posterior.likelihood, problem.posterior.priors
+    priors = problem.posterior.priors
     for name, prior in priors.items():
         if prior.is_fixed:
             yield f"{name} is held at {prior.centre:g}, since {prior.why}."
@@ -53,15 +52,10 @@ def notes(
         yield f"The priors set {', '.join(unmeasured)}, of which these spectra say little."
     for name, shift in shifts.items():
         yield f"The model has no {name}, and {_of_shift(name, shift)}."
+    for name in problem.selection.templates:
+        yield f"{name} is a template and no frequency band. It is left out, so r is not delensed."
     if problem.why_gaussian:
         yield f"The likelihood is Gaussian, since {problem.why_gaussian}."
-    if isinstance(likelihood, HamimecheLewis) and likelihood.offsets.any():
-        yield (
-            "The data plus the noise are not positive definite at "
-            f"{problem.selection.named(likelihood.offsets > 0)}, as can happen with few modes. "
-            "There the data and the model both get an offset, which makes the likelihood more "
-            "nearly Gaussian. BBPower has no offset, so its config takes the Gaussian likelihood."
-        )
 
 
 def warnings(
@@ -91,9 +85,10 @@ def warnings(
     if unused := [name for name in settings.priors if name not in parameters]:
         yield f"`fit.priors` has {', '.join(unused)}, which the fit's model lacks."
     if problem.why_gaussian:
+        cure = "Widen the bins." if problem.selection.is_complete else "State that band's noise."
         yield (
             f"the fit's likelihood is Gaussian, since {problem.why_gaussian}. Its error does not "
-            "grow with r, so the upper limit may be too low where bins have few modes."
+            f"grow with r, so the upper limit may be too low where bins have few modes. {cure}"
         )
     if summary["probability"] is not None and summary["probability"] < POOR_FIT:
         yield (

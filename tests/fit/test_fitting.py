@@ -197,12 +197,15 @@ def test_each_pairs_chi_squared_is_of_its_own_errors():
     np.testing.assert_allclose(result.chi2_by_pair, np.sum(pulls[:, 1:] ** 2, axis=1))
 
 
-def test_a_bin_that_is_not_positive_definite_is_kept_and_named():
-    sky = analysis([93, 145], galaxy=DUSTY, fsky=0.005)
-    sky.cells.coadded[0, 0] = -1.1 * sky.cells.noise[0, 0]
+@pytest.mark.parametrize("share", [-0.1, 0.05, 0.2])
+def test_a_bin_with_next_to_no_power_is_kept_under_a_gaussian_likelihood(share):
+    sky = analysis([93], galaxy=CLEAN, fsky=0.005)
+    cells = sky.cells
+    cells.coadded[0, 0] = share * (cells.fiducial + cells.noise)[0, 0] - cells.noise[0, 0]
     result = fit(sky)
-    assert result.summary["likelihood"] == "hamimeche-lewis" and result.used.all()
-    assert said(result.summary["notes"], "not positive definite at l = 30 to 49,")
+    assert result.used.all() and result.summary["value"] < 0
+    assert (result.summary["likelihood"] == "gaussian") == (share < 0.1)
+    assert said(result.warnings, "not safely positive definite at l = 30 to 49.") == (share < 0.1)
 
 
 def test_a_negative_noise_makes_the_likelihood_gaussian():
@@ -225,6 +228,14 @@ def test_a_band_with_no_auto_spectrum_is_fitted_through_its_cross_spectra():
     result = fit(without_last_pair(analysis([93, 145, 280], r=0.02, galaxy=DUSTY)))
     assert result.summary["likelihood"] == "gaussian" and said(result.warnings, "no auto spectrum")
     assert abs(result.summary["value"] - 0.02) < 0.2 * result.summary["error"]
+
+
+def test_a_template_is_left_out_and_named():
+    sky = analysis([93, 145, 280], r=0.02, galaxy=DUSTY)
+    *bands, last = sky.cells.tracers
+    result = fit(changed(sky, tracers=[*bands, replace(last, is_template=True)]))
+    assert result.summary["bands"] == ["f093", "f145"] and len(result.pairs) == 3
+    assert said(result.summary["notes"], "f280 is a template")
 
 
 def test_a_chain_that_is_cut_short_says_so():

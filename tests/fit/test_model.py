@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ebleak.fit.likelihood import Gaussian, HamimecheLewis
+from ebleak.fit.likelihood import Gaussian, HamimecheLewis, least_ratios
 from ebleak.fit.model import Model, centre_ghz, one_sky, response
 from ebleak.formats.instrument import Bandpass
 from ebleak.sky.theory import planck_theory
@@ -96,13 +97,8 @@ def test_a_model_of_negative_power_is_impossible_and_leaves_the_others_alone():
     assert np.isnan(residuals[0]).all() and np.isfinite(residuals[1]).all()
 
 
-def test_a_negative_bin_gets_an_offset_that_keeps_the_maximum_at_the_data():
-    cells = skies.analysis([93], seed=1).cells
-    cells.coadded[0, 0] = -1.2 * cells.noise[0, 0]
-    likelihood = likelihood_of(cells)
-    assert (likelihood.offsets > 0).tolist() == [True, False, False, False, False]
-    np.testing.assert_allclose(likelihood.residuals(cells.coadded[None]), 0, atol=1e-5)
-    # The fiducial is as many errors away as for a Gaussian, times g(1/2) / (1/2 - 1).
-    gaussian = Gaussian(cells.coadded, cells.covariance).residuals(cells.fiducial[None])[0, 0]
-    found = likelihood.residuals(cells.fiducial[None])[0, 0]
-    assert found == pytest.approx(gaussian * 2 * np.sqrt(2 * np.log(2) - 1))
+def test_the_least_ratio_is_a_generalised_eigenvalue():
+    first, second = np.random.default_rng(0).standard_normal((2, 3, 4, 4))
+    observed, fiducial = first + first.swapaxes(1, 2), second @ second.swapaxes(1, 2)
+    expected = [scipy.linalg.eigvalsh(*x)[0] for x in zip(observed, fiducial, strict=True)]
+    np.testing.assert_allclose(least_ratios(observed, fiducial), expected)
