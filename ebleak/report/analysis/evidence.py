@@ -113,8 +113,8 @@ def passes(stored: Stored) -> Plot | None:
     """Passes.
 
     How far each pass moved the worst band power. An open point is what one more pass is expected to
-    do, and the dashed line is the aim for that. Any second panel has the factors by
-    which the pipeline's own B-only skies correct the transfer function.
+    do, and the dashed line is the aim for that. Any second panel has the factors by which the
+    pipeline's own B-only skies correct the transfer function.
     """
     if not (found := stored.summary.get("passes")):
         return None

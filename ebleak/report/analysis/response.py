@@ -20,10 +20,10 @@ MAP_INCHES = 2.15
 def maps(stored: Stored) -> Plot | None:
     """Maps before and after.
 
-    Each band's coadded Q as it was filtered, and its tapered B field over the multipoles of the
-    bins, before and after the method. The two B fields share a scale unless one is over ten times
-    the other. That of the optimal estimator is
-    weighted by the inverse of its covariance.
+    In the maps' own frame, each band's coadded Q as it was filtered, and its tapered B field over
+    the multipoles of the bins, before and after the method. The two B fields share a scale unless
+    one is over ten times the other. That of the optimal estimator is weighted by the inverse of its
+    covariance.
     """
     if not (pictures := stored.pictures[: plot.MOST_BANDS]):
         return None
@@ -41,6 +41,7 @@ def maps(stored: Stored) -> Plot | None:
             rms = float(np.sqrt(np.nanmean(np.square(field, dtype=float))))
             unit = "Weighted" if is_weighted and title == "B after" else UK
             show_map(panel, band.patch, field, f"{band.name}: {title}", unit, limit)
+            panel.set(xlabel="Longitude [deg]", ylabel="Latitude [deg]")
             panel.label_outer()
             rows.append({"band": band.name, "field": title, "rms": rms, "colour_limit": limit})
     return Plot(figure, rows)
@@ -49,8 +50,8 @@ def maps(stored: Stored) -> Plot | None:
 def transfer_functions(stored: Stored) -> Plot | None:
     """Transfer functions.
 
-    The share of the sky's BB that the filters and the method keep, beams aside. The table has
-    every pair of bands.
+    The share of the sky's BB that the filters and the method keep, beams aside. The table has every
+    pair of bands.
     """
     spectra = {pair: x["transfer"] for pair, x in stored.spectra("BB").items() if "transfer" in x}
     if not spectra:

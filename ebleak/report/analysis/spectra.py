@@ -42,9 +42,11 @@ def _triangle(
         if not square:
             places = {pair: sorted(place, reverse=True) for pair, place in places.items()}
         width = max(plot.PAGE, PANEL * len(bands))
-        figure = Figure(figsize=(width, 0.76 * width), layout="constrained")
-        cells = figure.add_gridspec(len(bands), len(bands))
-        panels = {pair: figure.add_subplot(cells[a, b]) for pair, (a, b) in places.items()}
+        top = min(row for row, _ in places.values())  # The first band may have no auto spectrum.
+        height = 0.76 * width * (1 - top / len(bands))
+        figure = Figure(figsize=(width, height), layout="constrained")
+        cells = figure.add_gridspec(len(bands) - top, len(bands))
+        panels = {pair: figure.add_subplot(cells[a - top, b]) for pair, (a, b) in places.items()}
         for pair, (a, b) in places.items():
             panels[pair].tick_params(labelbottom=[a + 1, b] not in places.values())
     for pair, panel in panels.items():
@@ -56,7 +58,7 @@ def _triangle(
     return figure, panels
 
 
-def _finish(figure: Figure, panels: dict[Pair, Axes], y: str, *, has_corner: bool) -> None:
+def _finish(figure: Figure, panels: dict[Pair, Axes], y: str) -> None:
     """Label the axes, and put the legend in the triangle's empty corner or else on top."""
     if len(panels) == 1:
         next(iter(panels.values())).set(xlabel=ELL, ylabel=y)
@@ -66,7 +68,8 @@ def _finish(figure: Figure, panels: dict[Pair, Axes], y: str, *, has_corner: boo
     entries = plot.legend_entries(panels.values())
     if entries[1] == ["data"]:
         return
-    if has_corner and len(panels) > 1:
+    places = [place for panel in panels.values() if (place := panel.get_subplotspec())]
+    if not any(place.is_first_row() and place.is_last_col() for place in places):
         figure.legend(*entries, loc="upper right", bbox_to_anchor=(0.95, 0.95), fontsize=10)
     else:
         plot.legend_on_top(figure, panels.values())
@@ -131,8 +134,7 @@ def _spectra_of(stored: Stored, channel: str) -> Plot | None:
             panel.plot(ell, model, color=plot.ORANGE if fit else plot.RED, lw=1.2, label="fiducial")
         if pair[0] == pair[1] and channel != "EB":
             panel.plot(ell, columns["noise"], ":", color="0.25", lw=0.9, label="noise")
-    has_corner = channel != "EB" and len(stored.bands) <= plot.MOST_BANDS
-    _finish(figure, panels, d_ell(channel), has_corner=has_corner)
+    _finish(figure, panels, d_ell(channel))
     return Plot(figure, rows)
 
 
@@ -189,5 +191,5 @@ def leakage(stored: Stored) -> Plot | None:
             panel.plot(stored.ell, errors, "s--", ms=2.5, lw=1, color=plot.BLUE, label="error bar")
         if size.any():
             plot.log_y(panel)
-    _finish(figure, panels, d_ell("BB"), has_corner=len(stored.bands) <= plot.MOST_BANDS)
+    _finish(figure, panels, d_ell("BB"))
     return Plot(figure, rows)
