@@ -17,6 +17,9 @@ from tests.fit.skies import ELL, LMAX, analysis
 from tests.fit.test_fitting import DUSTY, changed, fit, without_last_pair
 
 STORED = Path(__file__).parent / "stored" / "fit_1.npz"
+needs_bbpower = pytest.mark.skipif(
+    not importlib.util.find_spec("bbpower"), reason="BBPower is not installed"
+)
 
 
 @pytest.mark.parametrize("enabled", [True, False])
@@ -69,7 +72,7 @@ def test_the_config_avoids_what_bbpower_cannot_do():
     assert config_of(sky)["likelihood_type"] == "chi2"
 
 
-@pytest.mark.skipif(not importlib.util.find_spec("bbpower"), reason="BBPower is not installed")
+@needs_bbpower
 @pytest.mark.parametrize("ghz", [[145], [93, 145], [280, 27, 93]])
 def test_bbpower_runs_the_config_and_finds_the_same_r(tmp_path, ghz):
     sky = analysis(ghz, r=0.01, seed=2)
