@@ -16,7 +16,7 @@ from ebleak.geometry.patch import Array
 from ebleak.pipeline.band_powers import lone_noise_factor
 from ebleak.pipeline.checks import are_copies
 from ebleak.pipeline.corrections import corrected
-from ebleak.pipeline.cross_spectra import crossed
+from ebleak.pipeline.cross_spectra import cross_bands
 from ebleak.pipeline.dataset import Band, Maps, Options, Series
 from ebleak.pipeline.differences import Difference, differences_of
 from ebleak.pipeline.layout import Pairing
@@ -24,7 +24,9 @@ from ebleak.pipeline.method import stack_splits
 from ebleak.pipeline.noise_shape import WHITE, fitted_shape, pixel_variance
 from ebleak.pipeline.null_statistics import PairStatistics
 from ebleak.pipeline.road import Road
-from ebleak.pipeline.simulations import drawn_powers
+from ebleak.pipeline.simulations import draw_simulations
+from ebleak.pipeline.survey import Constant
+from ebleak.pipeline.treatment import Treatment
 from ebleak.runs.keys import digest
 from ebleak.runs.progress import task
 from ebleak.spectra.response import ratio_or_zero
@@ -74,6 +76,10 @@ class BandNulls:
     def __init__(self, road: Road, band: int) -> None:
         self._road, self._band = road, band
         self._parts = [road.bands[part] for part in road.pairing.parts_of(band)]
+        for treatment in road.treatments:
+            treatment.release()
+        # Tests that have the band's matrix and weights share this, and read its set-up once.
+        self._method = self._parts[0].new_method()
         self._weights = road.pairing.weights_of(band)
         self._shape = road.noise_shapes.get(band, WHITE)
         if band not in road.noise_shapes and not self._parts[0].is_lone:
@@ -83,19 +89,25 @@ class BandNulls:
         """Return a road of some parts, with the pseudo powers of their maps and simulations."""
         road, band = self._road, self._band
         assert road.sky is not None
-        for treatment in road.treatments:
-            treatment.release()
+        if all(part.origin == self._parts[0].origin for part in parts):
+            parts = [replace(part, new_method=Constant(self._method)) for part in parts]
+        else:  # Only one set-up is held at a time.
+            self._method = self._parts[0].new_method()
         with task("coupling"):
             side = Road(parts, road.bins, options_of_pairs(road.options), road.job)
         side.used, side.pairing = road.used, Pairing.of([x.name for x in parts], side.layout.counts)
         side.sky, side.noise_shapes = road.sky.of_band(band), {0: self._shape}
         side.unresolved = road.unresolved[[band]]
-        stacks = []
-        side.band_by_band(lambda _, treatment: stacks.append(stack_splits(treatment)))
-        side.powers["splits"] = crossed(side, "splits", stacks)
-        side.powers["simulations"] = drawn_powers(side)
-        for treatment in side.treatments:
+
+        def treat(part: int, treatment: Treatment) -> None:
+            side.stacks.setdefault("splits", []).append(stack_splits(treatment))
+            side.stacks.setdefault("simulations", []).append(
+                draw_simulations(side, part, treatment)
+            )
             treatment.release()
+
+        side.band_by_band(treat)
+        cross_bands(side)
         return side
 
     @cached_property

@@ -7,8 +7,9 @@ above the reported ones give. Noise that ebleak draws also takes its power in ea
     expected = residual + level (N / N_ref) t^-a (reference - its residual).
 
 N and N_ref are the simulated noise of the two. t is their ratio before the method, which is 1 for
-halves that have the band's filters. Noise that went through the filters as a sky does has a = 0.
-A map maker's own has a = 1, since two halves hold the very noise of the whole. So a is 0.5 +- 0.5.
+halves that have the band's filters. Two halves of the band's own data hold the very noise of the
+whole, and have a = 1. Halves with other noise, which their filters treat as they do a sky, have
+a = 0. So a is taken to be 0.75 +- 0.5.
 
 Every simulation is judged as the data are, with a reference and a level of its own. Their scatter
 thus holds the error of the expectation.
@@ -28,7 +29,7 @@ from ebleak.spectra.response import ratio_or_zero
 
 AUTOS = ("BB", "EE")
 # The mean and the error of a.
-EXPONENT, EXPONENT_ERROR = 0.5, 0.5
+EXPONENT, EXPONENT_ERROR = 0.75, 0.5
 # A level that comes from a subtraction is taken to be at least this.
 LEAST_LEVEL = 0.01
 # The level comes from the bins that begin under this many times the last reported multipole.

@@ -26,7 +26,7 @@ from ebleak.pipeline.noise_shape import noise_contents, noise_maps
 from ebleak.pipeline.road import Road
 from ebleak.pipeline.split_weights import noise_levels
 from ebleak.pipeline.treatment import Treatment
-from ebleak.runs.store import Deferred, HeldRows, Rows
+from ebleak.runs.store import Deferred, Rows
 from ebleak.spectra.response import ratio_or_zero
 
 # The weights of the splits' differences need the noise that they measure, and are found in rounds.
@@ -35,7 +35,7 @@ ROUNDS = 3
 ERROR_OF_CURVE = 6.0
 
 
-def _draw_simulations(road: Road, part: int, treatment: Treatment) -> Rows | Deferred:
+def draw_simulations(road: Road, part: int, treatment: Treatment) -> Rows | Deferred:
     """Return stacks of a sky, then the noise of each split, then any extra maps."""
     band, seed, sky = treatment.band, road.options.seed, SkyDrawer(road, part)
     width = 1 + len(treatment.extras)
@@ -50,15 +50,6 @@ def _draw_simulations(road: Road, part: int, treatment: Treatment) -> Rows | Def
     of_noise = noise_contents(road, part)
     key = treatment.key("simulations", seed, band.label, band.split_count, sky.contents, of_noise)
     return treatment.stacks(key, road.counts.simulations, sky.fields + band.split_count, filtered)
-
-
-def drawn_powers(road: Road) -> Rows | HeldRows:
-    """Return the pseudo powers of ebleak's simulations, with sky and noise apart. Collective."""
-    sources: list[Rows | Deferred] = []
-    road.band_by_band(
-        lambda part, treatment: sources.append(_draw_simulations(road, part, treatment))
-    )
-    return crossed(road, "simulations", sources)
 
 
 def smoothed_ratios(road: Road, ratios: Array, variances: Array) -> Array:
@@ -270,7 +261,11 @@ def simulate(road: Road) -> None:
     """
     road.simulated = {}
     if road.counts.simulations:
-        road.powers["simulations"] = drawn_powers(road)
+        sources: list[Rows | Deferred] = []
+        road.band_by_band(
+            lambda part, treatment: sources.append(draw_simulations(road, part, treatment))
+        )
+        road.powers["simulations"] = crossed(road, "simulations", sources)
     if "simulations" in road.powers:
         if road.powers["simulations"].count < 2:
             raise EbleakError("one simulation has no scatter. Give at least two.")
