@@ -35,8 +35,9 @@ BAND, DEPTH_UK_ARCMIN, DUST_TO_LENSING = "f145", 3.0, 100
 DAYS = np.arange(16)
 # TOAST makes so many noise maps of each set of scans for the data, and so many more as simulations.
 POOL, SIMULATIONS = 96, 48
-# The days of each test's first half. The ordinary splits take every second or fourth day.
-FIRST_HALVES = {"time": DAYS // 4 % 2 == 0, "depth": DAYS < 4}
+# The days of each test's first half. The ordinary splits take every second or fourth day, and each
+# way of splitting shares out the halves of the others evenly.
+FIRST_HALVES = {"time": DAYS // 4 % 2 == 0, "depth": np.isin(DAYS, [0, 1, 6, 7])}
 
 
 class Season:

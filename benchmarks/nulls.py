@@ -1,7 +1,7 @@
 """The probabilities of named null tests on good data, and their power against a ground pick-up.
 
 `null_data` has the season. Every realisation has its own sky and noise. They come in groups, which
-share the simulations of their first, with the sky and the shape of the noise that were fitted to it.
+share the simulations of their first, with the sky and the noise that were fitted to it.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,7 +50,7 @@ ROWS = {
     "ground": Row(4, ground=True),
 }
 # The realisations take these in turn as the rms of the pick-up, in the first half of "time".
-PICK_UPS_UK = (0.02, 0.04, 0.08, 0.16)
+PICK_UPS_UK = (0.06, 0.1, 0.16)
 
 
 def with_maps(part: Band, maps: Array) -> Band:
@@ -75,7 +76,7 @@ def realisations(
             days[:, FIRST_HALVES["time"]] += rms * season.pick_up(number)
         return season.maps(days, row.splits)
 
-    simulated = row.toast and not row.ground
+    simulated = row == ROWS["stripes"]
     manifest = load_manifest(
         season.write_manifest(arguments.method, maps_of(0), simulated=simulated)
     )
@@ -125,7 +126,7 @@ def power(results: list[list[NullTest]]) -> list[dict[str, float]]:
         own = results[first :: len(PICK_UPS_UK)]
         failed = [{test.name for test in failed_tests(tests)} for tests in own]
         ratios = [
-            x.values / x.expected for x in np.ravel(own) if x.name == "time" and x.channel != "EB"
+            x.values / x.expected for x in chain(*own) if x.name == "time" and x.channel != "EB"
         ]
         rows.append(
             {
@@ -148,7 +149,7 @@ def main() -> None:
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS))
     parser.add_argument("--groups", type=int, default=8)
     parser.add_argument("--group-size", type=int, default=12)
-    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2000)
     arguments = parser.parse_args()
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     found: dict[str, Any] = {"method": arguments.method, "group_size": arguments.group_size}

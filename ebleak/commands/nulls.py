@@ -22,17 +22,20 @@ from ebleak.runs.progress import log
 _NOT_TAKEN = ("theory", "skies", "probes", "windows", "stripes", "unevenness", "check", "report")
 # A warning that names this key is about band powers alone.
 _OF_BAND_POWERS = "transfer_simulations"
+_OPENING = "in the null test"
 
 
 @contextmanager
 def _about(band: str, name: str, job: Job) -> Iterator[None]:
     """Let a block's errors and warnings name a test. What the band has drawn is not said again."""
     said = list[str]()
-    with naming(as_key(band), f"in the null test {name} of {band}: "):
+    with naming(as_key(band), f"{_OPENING} {name} of {band}: "):
         with noted(shown=False) as said, naming(as_key(band)):
             yield
         for text in said:
-            if text not in job.warnings and _OF_BAND_POWERS not in text:
+            doubt = text.partition(f"the band {band}, ")[2] or text
+            is_known = any(x.endswith(doubt) and not x.startswith(_OPENING) for x in job.warnings)
+            if not is_known and _OF_BAND_POWERS not in text:
                 warn(text)
 
 

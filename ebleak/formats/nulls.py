@@ -14,9 +14,12 @@ FAILS_BELOW = 0.01
 FEWEST_FOR_UNIFORMITY = 5
 HISTOGRAM_BINS = 10
 UNIFORMITY_NOTE = (
-    "The Kolmogorov-Smirnov test takes the probabilities to be independent. Those of one band are "
-    "not, so it is low more often than it says, and it has no part in the verdict."
+    "That is a Kolmogorov-Smirnov test, which takes them to be independent. Those of one band are "
+    "not, so it is low more often than it says, and it has no part in the verdict. It leaves out "
+    "any test whose expected noise comes from its own difference."
 )
+# The `noise` of such a test, which agrees with its expectation too well.
+OWN_DIFFERENCE = "its own difference"
 # A test as analysis.json holds it. Those of the release lack the later keys.
 Entry = Mapping[str, Any]
 
@@ -30,7 +33,7 @@ class NullTest:
     named
         Whether it is of a pair that the user has named, as against the band's own splits.
     noise
-        What its expected noise comes from, in words.
+        What its expected noise comes from, in words. A cross power or an EB may expect none.
     noise_level
         If that noise was scaled to the halves: theirs over that of two equal halves of the band.
     """
@@ -59,7 +62,8 @@ def _label(test: Entry) -> str:
     return f"{test['band']} {test['name']} in {test['channel']}"
 
 
-def _uniformity(chances: Sequence[float]) -> float | None:
+def _uniformity(tests: Sequence[Entry]) -> float | None:
+    chances = [test["probability"] for test in tests if test.get("noise") != OWN_DIFFERENCE]
     if len(chances) < FEWEST_FOR_UNIFORMITY:
         return None
     from scipy.stats import kstest
@@ -98,7 +102,7 @@ def null_summary(tests: Sequence[Entry]) -> dict[str, Any]:
         "passed": not failed if judged else None,
         "failed": [{key: test[key] for key in ("band", "name", "channel")} for test in failed],
         "histogram": {"edges": edges.tolist(), "counts": counts.tolist()},
-        "uniformity": {"probability": _uniformity(chances), "note": UNIFORMITY_NOTE},
+        "uniformity": {"probability": _uniformity(judged), "note": UNIFORMITY_NOTE},
         "verdict": _verdict(tests),
     }
 

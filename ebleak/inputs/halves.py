@@ -57,16 +57,13 @@ def _weights(
     return [grid.wrap(weights)] * len(hits)
 
 
-def _with_depth(own: Manifest, band: Band) -> Manifest:
-    """Return a test's manifest with the depth that its band's method assumes, if it does."""
-    method = band.new_method()
-    if method.assumptions is None:
-        return own
-    depth = (
-        method.assumptions.variance_uk2 / deepest_variance(band.patch, band.weights, 1.0)
-    ) ** 0.5
-    keys = own.bands[band.name].model_copy(update={"depth_uk_arcmin": float(f"{depth:.4g}")})
-    return own.model_copy(update={"bands": own.bands | {band.name: keys}})
+def _assumed_depth(band: Band) -> float | None:
+    """Return the depth in uK-arcmin that a band's method assumes, if it does."""
+    assumed = band.new_method().assumptions
+    if assumed is None:
+        return None
+    depth = (assumed.variance_uk2 / deepest_variance(band.patch, band.weights, 1.0)) ** 0.5
+    return float(f"{depth:.4g}")
 
 
 def _sharing_set_up(half: Band, parts: list[Band]) -> Band:
@@ -82,7 +79,11 @@ def read_halves(
 ) -> tuple[NamedPair, dict[Path, str]]:
     """Return a named test of an analysis with these `data`, and its files' digests. Collective."""
     parts, keys = [x for x in data.bands if x.name == band], manifest.bands[band].nulls[name]
-    own = _with_depth(null_manifest(manifest, band, name), parts[0])
+    update: dict[str, object] = {"depth_uk_arcmin": _assumed_depth(parts[0])}
+    if len(parts) > 1 and not keys.hits:  # One split's hits need not cover the halves.
+        update["hits"] = ""
+    own = null_manifest(manifest, band, name)
+    own = own.model_copy(update={"bands": {band: own.bands[band].model_copy(update=update)}})
     on_root(lambda: _check_paths(own, band, name), job.comm)
     files = check_files(own, job.comm)
     check_same_pixels(files.grids[band], keys.maps[0], parts[0].patch.grid, f"the band {band}")

@@ -27,6 +27,7 @@ from ebleak.pipeline.road import Road
 from ebleak.pipeline.simulations import draw_simulations
 from ebleak.pipeline.survey import Constant
 from ebleak.pipeline.treatment import Treatment
+from ebleak.pipeline.unevenness import fit_unevenness_of
 from ebleak.runs.keys import digest
 from ebleak.runs.progress import task
 from ebleak.spectra.response import ratio_or_zero
@@ -76,14 +77,16 @@ class BandNulls:
     def __init__(self, road: Road, band: int) -> None:
         self._road, self._band = road, band
         self._parts = [road.bands[part] for part in road.pairing.parts_of(band)]
-        for treatment in road.treatments:
-            treatment.release()
-        # Tests that have the band's matrix and weights share this, and read its set-up once.
-        self._method = self._parts[0].new_method()
         self._weights = road.pairing.weights_of(band)
         self._shape = road.noise_shapes.get(band, WHITE)
         if band not in road.noise_shapes and not self._parts[0].is_lone:
             self._shape = fitted_shape(road, band)
+        if not road.counts.simulations:  # The analysis has had no need to draw skies.
+            fit_unevenness_of(road, band)
+        for treatment in road.treatments:
+            treatment.release()
+        # Tests that have the band's matrix and weights share this, and read its set-up once.
+        self._method = self._parts[0].new_method()
 
     def _side_road(self, parts: Sequence[Band]) -> Road:
         """Return a road of some parts, with the pseudo powers of their maps and simulations."""
@@ -143,10 +146,10 @@ class BandNulls:
     def _noise_of_band(self, pair: NamedPair, part: Band) -> Series:
         """Return a part's noise maps, made of the band's so that the pair has the band's noise.
 
-        One half is the even splits and the other the odd. A lone map gives both, with two signs.
+        One half is the even splits and the other the odd. A lone map gives both, in turn.
         """
         weights, is_even = self._weights.round(3), np.arange(self._weights.size) % 2 == 0
-        mixing = np.array([[1.0], [-1.0]])
+        mixing, steps = np.sqrt(2) * np.eye(2), range(2 if weights.size == 1 else 1)
         if weights.size > 1:
             balance = np.sqrt(weights[~is_even].sum() / weights[is_even].sum())
             mixing = 2 * weights * np.array([is_even * balance, ~is_even / balance])
@@ -159,7 +162,10 @@ class BandNulls:
 
         def read(number: int) -> Maps:
             maps = [
-                part.patch.take(x.series[NOISE].read(number).values, x.patch) for x in self._parts
+                part.patch.take(series.read((number + step) % series.count).values, x.patch)
+                for x in self._parts
+                for series in [x.series[NOISE]]
+                for step in steps
             ]
             return Maps.of(own @ np.concatenate(maps) * factors.repeat(2))
 

@@ -9,7 +9,9 @@ above the reported ones give. Noise that ebleak draws also takes its power in ea
 N and N_ref are the simulated noise of the two. t is their ratio before the method, which is 1 for
 halves that have the band's filters. Two halves of the band's own data hold the very noise of the
 whole, and have a = 1. Halves with other noise, which their filters treat as they do a sky, have
-a = 0. So a is taken to be 0.75 +- 0.5.
+a = 0. So a is taken to be 0.75 +- 0.5. The method may also take more of the halves' noise than of
+the band's, by a share that depends on stripes which only each half has. Half of that change, too,
+counts as an error.
 
 Every simulation is judged as the data are, with a reference and a level of its own. Their scatter
 thus holds the error of the expectation.
@@ -34,6 +36,9 @@ EXPONENT, EXPONENT_ERROR = 0.75, 0.5
 LEAST_LEVEL = 0.01
 # The level comes from the bins that begin under this many times the last reported multipole.
 LEVEL_REACH = 2
+# The bins' correlation is undone if so many simulations show it. Bins that are so many apart or
+# more correlate alike, as the error of a level makes them.
+FEWEST_TO_DECORRELATE, FAR_APART = 20, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +103,19 @@ def _levels(ratios: Array, references: Array, variances: Array) -> Array:
     return (measured / np.maximum(expected, LEAST_LEVEL * np.sum(1 / variances))).clip(LEAST_LEVEL)
 
 
+def _chance(deviates: Array) -> float:
+    """Return the `probability` of the first row beside the others, with the bins decorrelated."""
+    units = (deviates - deviates[1:].mean(axis=0)) / deviates[1:].std(axis=0)
+    if len(units) > FEWEST_TO_DECORRELATE:
+        correlation = units[1:].T @ units[1:] / (len(units) - 1)
+        distances = np.abs(np.subtract.outer(*[np.arange(len(correlation))] * 2)).clip(0, FAR_APART)
+        for distance in np.unique(distances):
+            correlation[distances == distance] = correlation[distances == distance].mean()
+        strengths, vectors = np.linalg.eigh(correlation)
+        units = units @ (vectors / np.sqrt(strengths.clip(0.1))) @ vectors.T
+    return probability(units[0], units[1:])
+
+
 def _judged(first: Array, second: Array, offset: Array) -> Outcome:
     """Compare two positive powers of one mean, of which `offset` is no part of the test's own.
 
@@ -109,8 +127,7 @@ def _judged(first: Array, second: Array, offset: Array) -> Outcome:
     of_second = second[1:].var(axis=0) / first[1:].var(axis=0)
     deviates = (root - 1) / np.sqrt(1 + of_second * root**2)
     error = np.std((first - second)[1:], axis=0, ddof=1)
-    chance = probability(deviates[0], deviates[1:])
-    return Outcome(first[0] - offset, second[0] - offset, error, chance)
+    return Outcome(first[0] - offset, second[0] - offset, error, _chance(deviates))
 
 
 def _judged_eb(road: Road, test: Difference, factors: list[Array], autos: list[Array]) -> Outcome:
@@ -122,7 +139,7 @@ def _judged_eb(road: Road, test: Difference, factors: list[Array], autos: list[A
     deviates = np.arctanh((powers / sizes).clip(-0.999, 0.999))
     correlations = powers[1:] / sizes[1:]
     expected, error = sizes[0] * correlations.mean(axis=0), sizes[0] * correlations.std(0, ddof=1)
-    return Outcome(powers[0], expected, error, probability(deviates[0], deviates[1:]))
+    return Outcome(powers[0], expected, error, _chance(deviates))
 
 
 class PairStatistics:
@@ -158,15 +175,20 @@ class PairStatistics:
     ) -> None:
         self._test, self._upper = test, _upper_bins(road)
         self._references = {name: _Reference.exact(test[name]) for name in AUTOS}
-        self._tilt = np.ones(road.bins.count)
+        tilts = {name: np.ones(road.bins.count) for name in AUTOS}
         if splits:
             self._references = _references(road, splits)
         if splits and has_own_filters:
-            self._tilt = test["EE"].mean_noise / splits["EE"].mean_noise
-            self._tilt /= self._tilt[self._upper].mean()
+            ratios = {name: test[name].mean_noise / splits[name].mean_noise for name in AUTOS}
+            tilts = {name: x / x[self._upper].mean() for name, x in ratios.items()}
         rng = stream(road.options.seed, "null exponent", 0)
-        self._exponents = rng.normal(EXPONENT, EXPONENT_ERROR, (len(test["BB"].noise), 1, 1))
-        levels = np.ones(1 + len(self._exponents))
+        of_filters, of_method = rng.normal(0, EXPONENT_ERROR, (2, len(test["BB"].noise), 1, 1))
+        self._tilt = tilts["EE"]
+        self._doubts = {
+            name: self._tilt**of_filters * (x / self._tilt) ** of_method
+            for name, x in tilts.items()
+        }
+        levels = np.ones(1 + len(of_filters))
         if has_free_level:
             levels = self._fitted_levels(self._fitted_levels(1.0)[0])
         self.level, self.outcomes, autos = float(levels[0]), {}, []
@@ -184,7 +206,8 @@ class PairStatistics:
 
     def _factors(self, channel: str, level: float) -> Array:
         """Return the factor on each simulation's noise power, shape (simulations, 1, bins)."""
-        return level * self._references[channel].curve * self._tilt**-self._exponents
+        curve = self._references[channel].curve * self._tilt**-EXPONENT
+        return level * curve * self._doubts[channel]
 
     def _powers(self, channel: str, level: float) -> Array:
         """Return the powers of the data, and then of simulations whose noise has this level."""

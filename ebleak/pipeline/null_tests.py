@@ -1,11 +1,12 @@
 """The step that tests whether a band's splits agree: their differences should hold noise alone."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
 
 import numpy as np
 
-from ebleak.formats.nulls import NullTest
+from ebleak.formats.nulls import OWN_DIFFERENCE, NullTest
 from ebleak.geometry.grid import Array
 from ebleak.pipeline.layout import Layout
 from ebleak.pipeline.road import Road
@@ -74,6 +75,13 @@ def probability(values: Array, samples: Array) -> float:
     return float(gammaincc(values.size / scale, found / scale))
 
 
+def _source_of_noise(road: Road, band: int) -> str:
+    if road.has("simulations"):
+        return "the band's simulations"
+    is_given = "noise_simulations" in road.first_part(band).series
+    return "the band's noise simulations" if is_given else OWN_DIFFERENCE
+
+
 def run_null_tests(road: Road) -> None:
     """Set `road.nulls`, with their probabilities on rank 0 if there are simulations.
 
@@ -83,15 +91,19 @@ def run_null_tests(road: Road) -> None:
     road.nulls, pairing = [], road.pairing
     if not road.options.of_splits:
         return
-    bands = zip(pairing.names, pairing.layout.counts, strict=True)
+    bands = enumerate(pairing.layout.counts)
     labels = [(band, test) for band, count in bands for test in null_weights(count)]
     for channel, data in road.data.items():
-        for number, (label, values) in enumerate(zip(labels, data.nulls, strict=True)):
-            test = NullTest(*label, channel, values)
+        for number, ((band, name), values) in enumerate(zip(labels, data.nulls, strict=True)):
+            test = NullTest(pairing.names[band], name, channel, values)
             if road.simulated:
                 samples = road.simulated[channel].nulls[:, number]
-                expected, error = samples.mean(axis=0), samples.std(axis=0, ddof=1)
-                test = NullTest(
-                    *label, channel, values, expected, error, probability(values, samples)
+                is_auto = channel != "EB" and " x " not in name
+                test = replace(
+                    test,
+                    expected=samples.mean(axis=0),
+                    error=samples.std(axis=0, ddof=1),
+                    probability=probability(values, samples),
+                    noise=_source_of_noise(road, band) if is_auto else "",
                 )
             road.nulls.append(test)

@@ -150,25 +150,28 @@ def _local_power(road: Road, band: int, shares: Array) -> Product:
     return {"centres": centres, "powers": power * even.sum() / (power @ even)}
 
 
+def fit_unevenness_of(road: Road, band: int) -> None:
+    """Set one band's `amplitudes` in `road.sky`, if its foregrounds are notable and uneven."""
+    assert road.sky is not None
+    shares, first = road.job.comm.bcast(_foreground_shares(road, band)), road.first_part(band)
+    is_hidden = first.is_lone and (band in road.pairing.templates or not road.options.of_splits)
+    if shares.max() < NOTABLE or is_hidden:
+        return
+    key = make_key("unevenness", road.sky.key, band, road.options.seed, label=first.name)
+    found = road.job.store.product(key, partial(_local_power, road, band, shares))
+    if (powers := found["powers"]).size:
+        road.sky.amplitudes[band] = (found["centres"], powers)
+        text = "the foregrounds%s are uneven, with from %.2g to %.2g times their mean power"
+        if not road.job.blind:
+            log.info(text, f" of {first.name}" if first.name else "", powers.min(), powers.max())
+
+
 def fit_unevenness(road: Road) -> None:
     """Set the `amplitudes` of `road.sky`, if ebleak draws the skies of the simulations.
 
     A band's drawn foregrounds are then multiplied by the root of sum_c p_c k_c(x), where k_c is a
     pixel's share in the cell c and p_c has no unit and a weighted mean of 1.
     """
-    if road.sky is None or not road.counts.simulations:
-        return
-    for band in road.pairing.bands:
-        shares, first = road.job.comm.bcast(_foreground_shares(road, band)), road.first_part(band)
-        is_hidden = first.is_lone and (band in road.pairing.templates or not road.options.of_splits)
-        if shares.max() < NOTABLE or is_hidden:
-            continue
-        key = make_key("unevenness", road.sky.key, band, road.options.seed, label=first.name)
-        found = road.job.store.product(key, partial(_local_power, road, band, shares))
-        if (powers := found["powers"]).size:
-            road.sky.amplitudes[band] = (found["centres"], powers)
-            text = "the foregrounds%s are uneven, with from %.2g to %.2g times their mean power"
-            if not road.job.blind:
-                log.info(
-                    text, f" of {first.name}" if first.name else "", powers.min(), powers.max()
-                )
+    if road.sky is not None and road.counts.simulations:
+        for band in road.pairing.bands:
+            fit_unevenness_of(road, band)
