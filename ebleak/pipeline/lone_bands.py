@@ -159,7 +159,9 @@ def check_stated_noise(road: Road) -> None:
             np.average(x[quiet] / noise[quiet], weights=modes) for x in (whole, whole - sky)
         )
         reach = WRONG_NOISE + SIGMAS * np.sqrt(2 / modes.sum())
-        if most < 1 - reach or least > 1 + reach:
+        # What a template leaves of the leakage is not in the fitted sky, and may pass for noise.
+        is_bounded = not road.treatments[0].method.templates
+        if most < 1 - reach or (is_bounded and least > 1 + reach):
             warn(
                 f"the band {first.name} has {'less' if most < 1 else 'more'} noise than its "
                 f"{lone.stated_by} states, so its auto spectrum is biased. Check that, its units "

@@ -254,6 +254,8 @@ class BandNulls:
 
     def _level(self, fitted: float, source: str) -> float | None:
         """Return the halves' noise over that of two equal halves of the band, if that is known."""
+        if source == WHITE_NOISE and self._parts[0].depth_uk_arcmin is None:
+            return None
         if source == WHITE_NOISE:  # Each half was drawn with the noise of the whole map.
             return fitted / 2 / lone_noise_factor(self._road, self._band)
         if source == SPLITS_OF_BAND:  # Each was drawn with the noise of one split.

@@ -62,8 +62,9 @@ def _measured_size(road: Road, band: int, powers: dict[str, Array]) -> float:
 
 
 def _measured_sizes(road: Road) -> Array:
-    """Return `_measured_size` for each band that can show it, and 1 for the others."""
+    """Return `_measured_size` for each band that can show it, and 1 for the others with E modes."""
     sizes, layout = np.ones(len(road.pairing.bands)), road.layout
+    sizes[list(road.pairing.templates)] = 0
     if "B" not in road.powers or road.has_own_transfer or not road.bb.calibration.follows_e:
         return sizes
     powers = {role: _of_splits(road, role) for role in ("B", "E", "averaged")}
@@ -104,7 +105,7 @@ def _pixel_that_resolves(beam: Array) -> str:
 def _warn_of(road: Road, band: int, expected: Array) -> None:
     """Say if the excess was not as `expected`, or if its scatter matters."""
     part, size, data = road.first_part(band), road.unresolved[band], road.data["BB"]
-    if part.fine_beam is None:
+    if part.fine_beam is None or band in road.pairing.templates:
         return
     number, where = road.pairing.pairs.index((band, band)), f" of {part.name}" if part.name else ""
     others = data.noise[number] + windows_of(road, "BB", (band, band)) @ road.theory.bb_lensing

@@ -97,7 +97,10 @@ def test_a_few_noise_maps_of_one_band_leave_the_others_their_simulations(analyse
 
 
 def test_with_no_stated_noise_the_data_give_the_same_error_bars(analyse, stated):
-    result = analyse[2]()
+    field, folder, with_keys = analyse
+    alone = field.simulations(folder, "whole", lambda n: maps_of(field, n)["satellite"], 3)
+    result = with_keys(**alone)
+    assert result.warned("bands.satellite.simulations are not used")
     assert "satellite x satellite" not in result["spectra"]
     for pair in result["spectra"]:
         np.testing.assert_allclose(
