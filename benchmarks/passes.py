@@ -1,175 +1,208 @@
-"""What passes achieve with a wrong model: in studies, beside a regression, and in users' spectra.
+"""What passes achieve with a wrong model or with none, beside a regression on filtered skies.
 
-Every part is a variation of configs/passes.toml, and all share one folder of products. It prints
-JSON, and draws sigma(r) and the bias against the passes.
+Each row is a pipeline and a model of it on the scan of configs/passes.toml. Its skies have 1% of
+the lensing, and its noise is white with 1 uK-arcmin before the filters. Every row takes the same
+random numbers. It prints JSON, and draws sigma(r) and the bias against the passes.
 """
 
 import argparse
 import json
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from benchmarks.jobs import CONFIGS, run_study
+import numpy as np
 
-CONFIG, CASE = CONFIGS / "passes.toml", "s4_1"
-COMMON = ["output.figures=false", "bound.probes=0"]
-EXACT = ["model.chain=[]", "subset.pixel_step=1"]
-HALF = ["filters.chain=[]", "model.chain=[]", "subset.pixel_step=2"]
-FINE = [
-    "sky={nside=128, fwhm_arcmin=60.0}",
-    "instrument.sample_rate_hz=5.0",
-    "simulations.count=256",
+from benchmarks.passes_regression import regression
+from benchmarks.passes_skies import Scan, Skies
+from ebleak.geometry.patch import Array
+from ebleak.ground.operator import Operator
+from ebleak.ground.stand_ins import HarmonicFilter, NoFilter, fit_harmonic_filter
+from ebleak.methods.refinement import EModeFilter, corrected, mixing, model_error
+from ebleak.parallel.comm import NO_MPI
+from ebleak.pipeline import r as forecast
+from ebleak.pipeline.wiener_inputs import spectrum_of
+
+PASSES, SHOWN = 5, (1, 2, 3, 5)
+POLYNOMIALS = ("filters.chain=[]", "model.chain=[]")
+NSIDE_256 = (
+    *POLYNOMIALS,
+    "sky={nside=256, fwhm_arcmin=30.0}",
+    "instrument={pixels=37, sample_rate_hz=5.0}",
     "spectra.ell_max=256",
-]
-SET_UPS = {"chain": [], "half": HALF}
+)
 
 
-def _fit(poly: int, ground: int) -> list[str]:
-    return [f'model.chain=[{{kind="filterbin", poly_order={poly}, ground_order={ground}}}]']
+def _fit(poly: int, ground: int) -> tuple[str]:
+    return (f'model.chain=[{{kind="filterbin", poly_order={poly}, ground_order={ground}}}]',)
 
 
-# Each is the set-up whose data it takes, and the model.
-MODELS = {
-    "the chain, with no cuts and one knee": (
-        "chain",
-        [
-            'model.chain=[{kind="ground_bins"}, {kind="counter_1f", knee_scatter=0.0}, '
-            '{kind="polynomial"}, {kind="high_pass"}]'
-        ],
-    ),
-    "polynomials, from half the detectors": ("chain", ["subset.pixel_step=2"]),
-    "polynomials of order 3": ("chain", _fit(3, 10)),
-    "polynomials of order 6": ("chain", _fit(6, 10)),
-    "ground order 6": ("chain", _fit(1, 6)),
-    "no ground template": ("chain", _fit(1, -1)),
-    "no filter": ("chain", _fit(-1, -1)),
-    "5 of 19 detectors": ("half", ["subset.pixel_step=4"]),
-    "2 of 19 detectors": ("half", ["subset.pixel_step=10"]),
-    "every second scan": ("half", ["subset={scan_step=2}"]),
+@dataclass(frozen=True)
+class Row:
+    """The settings of a pipeline, and those of its model, or "none" or "harmonic".
+
+    `dust` is D_l of its BB at l = 80, in uK^2. EE has twice that.
+    """
+
+    pipeline: tuple[str, ...]
+    model: tuple[str, ...] | str
+    dust: float = 0.0
+    simulations: int = 200
+    method: str = "resolvent_weighted"
+
+
+ROWS = {
+    "a chain; polynomials": Row((), ()),
+    "a chain; no ground template": Row((), _fit(1, -1)),
+    "a chain; order 3": Row((), _fit(3, 10)),
+    "a chain; order 6": Row((), _fit(6, 10)),
+    "a chain; none": Row((), "none"),
+    "a chain; a harmonic filter": Row((), "harmonic"),
+    "polynomials; 7 of 19 detectors": Row(POLYNOMIALS, ("subset.pixel_step=3",)),
+    "polynomials; every second scan": Row(POLYNOMIALS, ("subset={scan_step=2}",)),
+    "polynomials; none": Row(POLYNOMIALS, "none"),
+    "a chain; none; bright dust": Row((), "none", dust=5.0),
+    "polynomials; none; Nside 256": Row(NSIDE_256, "none", simulations=24, method="optimal"),
 }
 
 
-class Studies:
-    """Runs the config with some settings."""
+class Analysis:
+    """Purifies with one matrix, and fits r."""
 
-    def __init__(self, folder: Path, ranks: int) -> None:
-        self.folder, self._ranks = folder, ranks
-        self._done: dict[tuple[str, ...], dict[str, Any]] = {}
+    def __init__(self, scan: Scan, skies: Skies, matrix: Operator, method: str) -> None:
+        self._powers, self._scan = scan.band_powers(matrix, method), scan
+        # An analysis subtracts the mean leakage that its matrix shows.
+        self._known = self._powers(matrix.apply(skies.e_modes)).mean(axis=0)
 
-    def fits(self, settings: Sequence[str]) -> dict[str, Any]:
-        """Return each method's sigma(r) and mean fit at r = 0, and the model's error."""
-        if (key := tuple(settings)) not in self._done:
-            self._done[key] = run_study(CONFIG, self.folder, [*COMMON, *settings], self._ranks)
-        summary = self._done[key]
-        result = {
-            method: {name: fit[name][0] for name in ("empirical", "mean", "mean_error")}
-            for method, fit in summary["r_fit"][CASE].items()
-        }
-        return result | {"model_error": summary.get("model_error", 0.0)}
-
-    def against_passes(
-        self, truth: Sequence[str], model: Sequence[str], counts: Sequence[int]
-    ) -> dict[str, Any]:
-        """Return sigma(r) over the true matrix's, and the bias in sigma(r), for each count.
-
-        The runs share their random numbers, so the true matrix's own mean fit is that of chance.
-        """
-        exact = self.fits([*truth, *EXACT])
-        runs = {count: self.fits([*truth, *model, f"model.passes={count}"]) for count in counts}
-        result: dict[str, Any] = {"model_error": runs[counts[0]]["model_error"]}
-        for method in exact.keys() - {"ks", "model_error"}:
-            sigma = exact[method]["empirical"]
-            fits = {"exact": exact[method]} | {str(n): run[method] for n, run in runs.items()}
-            result[method] = {
-                name: {
-                    "sigma": fit["empirical"] / sigma,
-                    "bias": fit["mean"] / fit["empirical"],
-                    "bias_error": fit["mean_error"] / fit["empirical"],
-                }
-                for name, fit in fits.items()
-            } | {"sigma_r": sigma}
-        return result
+    def fit(self, maps: Array, e_modes: Array, tensor: Array) -> dict[str, float]:
+        """Return sigma(r) and the bias in that unit, from whole maps and two of their parts."""
+        powers, response = self._powers(maps), self._powers(tensor).mean(axis=0)
+        if len(maps) > 4 * response.size:
+            sigma = forecast.empirical(powers, response)
+            weights = forecast.fit_weights(powers, response)
+        else:  # So few give no covariance. Each bin's variance is Knox's, scaled to their scatter.
+            variances = powers.mean(axis=0) ** 2 / np.diff(self._scan.edges**2)
+            variances *= np.mean(powers.var(axis=0, ddof=1) / variances)
+            sigma = float(np.sum(response**2 / variances) ** -0.5)
+            weights = sigma**2 * response / variances
+        biases = (self._powers(e_modes) - self._known) @ weights / sigma
+        error = biases.std(ddof=1) / np.sqrt(biases.size)
+        return {"sigma": sigma, "bias": float(biases.mean()), "bias_error": float(error)}
 
 
-def measure(part: str, studies: Studies) -> dict[str, Any]:
-    """Return the figures of one part."""
-    if part in SET_UPS:
-        return studies.against_passes(SET_UPS[part], [], (0, 1, 2, 4))
-    if part == "methods":
-        methods = ['study.methods=["ks", "resolvent", "matrix", "optimal"]']
-        return studies.against_passes(methods, [], (0, 2))
-    if part == "limit":
-        return {
-            name: studies.against_passes(SET_UPS[truth], model, (2, 4)) | {"truth": truth}
-            for name, (truth, model) in MODELS.items()
-        }
-    if part == "nside128":
-        return studies.against_passes([*HALF, *FINE], [], (0, 2, 3))
+def _model(row: Row, scan: Scan, folder: Path) -> Operator:
+    if row.model == "none":
+        return NoFilter.on(scan.patch.expand_scalar(scan.hits))
+    if row.model == "harmonic":
+        skies = scan.draw("B", scan.theory.bb_lensing, "model", 10)
+        removed = fit_harmonic_filter(scan.patch, skies, scan.true.apply(skies), scan.hits)
+        return HarmonicFilter.on(scan.patch, removed)
+    return Scan(folder, (*row.pipeline, *row.model)).model
 
-    from benchmarks import passes_by_hand
 
-    if part == "verdicts":
-        models = {name: (name, list[str]()) for name in SET_UPS} | MODELS
-        return {
-            name: passes_by_hand.verdict(
-                passes_by_hand.Stored(CONFIG, studies.folder, [*COMMON, *SET_UPS[truth], *model])
-            )
-            for name, (truth, model) in models.items()
-        }
-    result = {}
-    for name, settings in SET_UPS.items():
-        exact = studies.fits([*settings, *EXACT])["resolvent_weighted"]["empirical"]
-        study = passes_by_hand.Stored(CONFIG, studies.folder, [*COMMON, *settings])
-        if part == "regression":
-            result[name] = passes_by_hand.regression(study, exact)
-        else:
-            result[name] = passes_by_hand.spectra_of_splits(study)
-    return result
+def against_passes(row: Row, scan: Scan, skies: Skies, folder: Path) -> dict[str, Any]:
+    """Return the model's error, and the fit after each number of passes.
+
+    Each map is mixed with its own weights. Its E modes and a tensor sky then go apart with those.
+    """
+    model, observe = _model(row, scan, folder), scan.true.apply
+    parts = [observe(skies.e_modes), observe(skies.tensor)]
+    known = (scan.beam, scan.sky.ee, scan.variance)
+    spectrum = spectrum_of(scan.patch, scan.hits, skies.maps[:1], *known)
+    of_step = None if isinstance(model, NoFilter) else model
+    wiener = EModeFilter(scan.patch, scan.hits, spectrum, scan.variance, of_step, NO_MPI)
+    loop = list(islice(wiener.loop(skies.maps, observe, mixing), PASSES))
+    whole = [(estimates, seen) for estimates, seen, _ in loop]
+    apart = [
+        list(wiener.with_weights(maps, observe, [weights[: len(maps)] for *_, weights in loop]))
+        for maps in parts
+    ]
+    analysis = Analysis(scan, skies, model, row.method)
+    fits = {"0": analysis.fit(skies.maps, *parts)}
+    for count in SHOWN:
+        after = [
+            corrected(maps, passes[count - 1][1], model.apply(passes[count - 1][0]))
+            for maps, passes in zip([skies.maps, *parts], [whole, *apart], strict=True)
+        ]
+        fits[str(count)] = analysis.fit(*after)
+    return {"model_error": model_error(parts[0], model.apply(skies.e_modes), scan.hits), **fits}
+
+
+def _relative(fits: dict[str, Any], sigma: float) -> dict[str, Any]:
+    return {
+        key: fit | {"sigma": fit["sigma"] / sigma} if key.isdigit() else fit
+        for key, fit in fits.items()
+    }
+
+
+def measure(names: Sequence[str], folder: Path, done: Callable[[str, Any], None]) -> None:
+    """Hand each row's figures to `done`, with sigma(r) over the true matrix's."""
+    set_up = None
+    for name in names:
+        row = ROWS[name]
+        if set_up != (row.pipeline, row.dust):
+            set_up, scan = (row.pipeline, row.dust), Scan(folder, row.pipeline)
+            skies = scan.skies(row.simulations, row.dust)
+            parts = map(scan.true.apply, (skies.e_modes, skies.tensor))
+            sigma = Analysis(scan, skies, scan.true, row.method).fit(skies.maps, *parts)["sigma"]
+        done(name, _relative(against_passes(row, scan, skies, folder), sigma) | {"sigma_r": sigma})
+        if name in ("a chain; none", "polynomials; none"):
+            done(name.replace("none", "regression"), _relative(regression(scan, skies), sigma))
 
 
 def draw(results: dict[str, Any], path: Path) -> None:
-    """Draw sigma(r) and the bias against the passes, for ours and for the regression."""
+    """Draw sigma(r) and the bias against the passes, for the chain."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True)
-    titles = {"chain": "polynomial model of a chain", "half": "model from half the detectors"}
-    for (name, title), colour in zip(titles.items(), ("#332288", "#D55E00"), strict=True):
-        curves = {
-            f"refine: {title}": (results[name]["resolvent_weighted"], "o-"),
-            "regression, on the same data": (results["regression"][name], "s--"),
-        }
-        for label, (fits, style) in curves.items():
-            counts = sorted(int(count) for count in fits if count.isdigit())
-            for axes, key in ((left, "sigma"), (right, "bias")):
-                values = [fits[str(count)][key] for count in counts]
-                axes.plot(counts, values, style, color=colour, label=label)
+    curves = {
+        "polynomials": ("a model that is 9% off", "#332288", "o-"),
+        "none": ("no model", "#117733", "o-"),
+        "order 6": ("a model that filters far too much", "#D55E00", "o-"),
+        "regression": ("regression on filtered skies", "0.3", "s--"),
+    }
+    for name, (label, colour, style) in curves.items():
+        fits = results[f"a chain; {name}"]
+        counts = sorted(int(count) for count in fits if count.isdigit())
+        for axes, key in ((left, "sigma"), (right, "bias")):
+            values = [abs(fits[str(count)][key]) for count in counts]
+            axes.plot(counts, values, style, color=colour, label=label, ms=4)
     left.axhline(1, color="grey", linewidth=0.8)
-    left.set(ylabel=r"$\sigma(r)$ over the true matrix's", ylim=(0, None))
-    right.axhspan(0, 0.3, color="grey", alpha=0.2, linewidth=0, label=r"under 0.3 $\sigma(r)$")
-    right.set(ylabel=r"bias on $r$, in its own $\sigma(r)$", ylim=(0, None))
-    ticks = [0, 1, 2, 4, 10, 100, 1000]
+    left.set(ylabel=r"$\sigma(r)$ over the true matrix's", yscale="log")
+    left.set_yticks([1, 2, 5, 10, 20], ["1", "2", "5", "10", "20"])
+    right.axhline(0.3, color="grey", linewidth=0.8)
+    right.set(ylabel=r"bias on $r$, in its own $\sigma(r)$", yscale="log")
+    ticks = [0, 1, 2, 3, 5, 10, 100, 1000]
     for axes in (left, right):
-        axes.set_xscale("symlog", linthresh=2, linscale=0.8)
+        axes.set_xscale("symlog", linthresh=3, linscale=1.2)
         axes.set_xticks(ticks, map(str, ticks))
         axes.set(xlabel="passes through the true pipeline", xlim=(-0.2, 1500))
-    figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.legend(*right.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=110)
 
 
 def main() -> None:
-    """Run or resume the parts, and print their figures."""
-    parts = ["chain", "half", "regression", "spectra", "methods", "limit", "verdicts", "nside128"]
+    """Run the rows that its folder lacks, and print their figures."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs/passes"))
-    parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
     arguments = parser.parse_args()
-    studies = Studies(arguments.out, arguments.ranks)
-    results = {part: measure(part, studies) for part in arguments.parts}
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    path = arguments.out / "passes.json"
+    results = json.loads(path.read_text()) if path.exists() else {}
+
+    def done(name: str, figures: Any) -> None:
+        results[name] = figures
+        path.write_text(json.dumps(results, indent=1))
+        print(name, "is done", file=sys.stderr, flush=True)
+
+    measure([name for name in arguments.rows if name not in results], arguments.out, done)
     print(json.dumps(results))
-    if results.keys() >= set(parts[:3]):
+    if results.keys() >= set(list(ROWS)[:5]):
         draw(results, arguments.out / "passes.png")
 
 

@@ -16,7 +16,7 @@ _HOMES = {
     "api.coarsening": ("coarsen_map",),
     "inputs.matrices": ("read_obsmat",),
     "pipeline.passes": ("apply_pass",),
-    "pipeline.refinement": ("PassReport", "Refined", "refine_map"),
+    "api.refinement": ("PassReport", "Refined", "refine_map"),
     "api.purification": ("Purifier", "Resolvent", "purify_map", "solve_purification"),
     "inputs.satellite": ("make_template", "noise_from_halves"),
     "api.estimator": ("SpectrumEstimator",),
@@ -38,6 +38,9 @@ if TYPE_CHECKING:
     from ebleak.api.purification import Resolvent as Resolvent
     from ebleak.api.purification import purify_map as purify_map
     from ebleak.api.purification import solve_purification as solve_purification
+    from ebleak.api.refinement import PassReport as PassReport
+    from ebleak.api.refinement import Refined as Refined
+    from ebleak.api.refinement import refine_map as refine_map
     from ebleak.errors import EbleakError as EbleakError
     from ebleak.errors import EbleakWarning as EbleakWarning
     from ebleak.formats.band_powers import BandPowers as BandPowers
@@ -53,9 +56,6 @@ if TYPE_CHECKING:
     from ebleak.inputs.satellite import make_template as make_template
     from ebleak.inputs.satellite import noise_from_halves as noise_from_halves
     from ebleak.pipeline.passes import apply_pass as apply_pass
-    from ebleak.pipeline.refinement import PassReport as PassReport
-    from ebleak.pipeline.refinement import Refined as Refined
-    from ebleak.pipeline.refinement import refine_map as refine_map
     from ebleak.pipeline.templates import subtract_template as subtract_template
     from ebleak.spectra.windows import make_window as make_window
 else:

@@ -288,7 +288,8 @@ class SpectrumEstimator:
         finally:
             self._change_band(series={})
         road.channels.pop("EE", None)
-        return calibration_factors(road)
+        (factors,), (errors,) = calibration_factors(road)
+        return factors, errors
 
     def simulated_skies(
         self,

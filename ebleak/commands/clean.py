@@ -2,7 +2,8 @@
 
 Subtract a template that you have observed (--observed-template), have one made and observed here
 (--obsmat and --satellite), or keep only the pure-B modes (--obsmat, and --method resolvent,
-resolvent_weighted or matrix). If the matrix is only a model, add --pass from `ebleak refine`.
+resolvent_weighted or matrix). If the matrix is only a model, or if you have none, add --pass from
+`ebleak refine`.
 """
 
 import argparse
@@ -48,7 +49,8 @@ def _method(arguments: argparse.Namespace) -> str:
 
     unclear = EbleakError(
         "say how to clean: give --observed-template FILE, or --obsmat FILE with "
-        "--method resolvent, --method matrix or --method template --satellite FILE."
+        "--method resolvent, --method matrix or --method template --satellite FILE, or --pass "
+        "SKY SEEN with --method resolvent."
     )
     if arguments.method:
         name = arguments.method
@@ -66,17 +68,18 @@ def _method(arguments: argparse.Namespace) -> str:
     refuse_foreign_options(arguments, name)
     options.refuse_lone_seen_options(arguments)
     unused: tuple[str, ...]
+    has_pass = any(options.pass_files(arguments))
+    if not arguments.obsmat and has_pass:
+        options.refuse_unused(arguments, ("obsmat",), "without --obsmat")
     if method.templates and arguments.observed_template:
         unused = (*OF_SATELLITE, *_OF_BEAM, "mask", "apodisation", "obsmat")
         options.refuse_unused(arguments, unused, "on a template that is already observed")
     elif method.templates and arguments.satellite and arguments.obsmat:
         unused = ("apodisation", "template_units")
         options.refuse_unused(arguments, unused, "on template subtraction with --obsmat")
-    elif method.templates or not (arguments.obsmat or arguments.purification):
+    elif method.templates or not (arguments.obsmat or arguments.purification or has_pass):
         raise unclear
-    elif not arguments.obsmat and any(options.pass_files(arguments)):
-        raise EbleakError("--pass corrects a map for a model. Give that model as --obsmat.")
-    elif not arguments.obsmat:
+    elif not (arguments.obsmat or has_pass):
         unused = (*_OF_BEAM, "mask", "apodisation", "regulariser", "eigenvalue", "obsmat", "set")
         options.refuse_unused(arguments, unused, "on a purification that is already solved")
     elif "depth" not in method.needs:
@@ -104,17 +107,18 @@ def _by_purification(inputs: "Inputs", name: str, sky: "SkyMap") -> "SkyMap":
     from ebleak.api.purification import Purifier, purify_map
     from ebleak.commands.methods import Purifying
     from ebleak.geometry.patch import Patch
+    from ebleak.ground.stand_ins import NoFilter
     from ebleak.inputs.splits import common_pixels
     from ebleak.runs.progress import task
 
     estimate = inputs.estimate
-    if inputs.arguments.obsmat:
-        files = options.pass_files(inputs.arguments)[0]
-        matrix = inputs.matrix(sky, is_model=bool(files))
+    files = options.pass_files(inputs.arguments)[0]
+    if inputs.arguments.obsmat or files:
+        matrix = inputs.matrix(sky, is_model=bool(files)) if inputs.arguments.obsmat else None
         if files:
             sky = inputs.corrected(files, sky, matrix)
         weights = inputs.weights(name, common_pixels([sky.qu], matrix), sky.coord)
-        purifying = Purifying.by_matrix(inputs, name, matrix, weights)
+        purifying = Purifying.by_matrix(inputs, name, matrix or NoFilter.on(weights), weights)
     else:
         purifying = Purifying.by_file(inputs, inputs.arguments.purification)
     cost = purifying.cost

@@ -19,9 +19,11 @@ from ebleak.formats.spectrum import Reading
 from ebleak.formats.weighted import weights_beside
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.table import grid_of
+from ebleak.ground.stand_ins import NoFilter
 from ebleak.inputs.matrices import MatrixFile
+from ebleak.inputs.pass_files import PassFiles, SeenReader
 from ebleak.inputs.reading import MapReader, MaskFile
-from ebleak.inputs.splits import PassFiles, check_matrix
+from ebleak.inputs.splits import check_matrix
 from ebleak.inputs.tables import TableOptions
 from ebleak.methods.table import find_method
 from ebleak.parallel.cores import on_every_rank, on_root
@@ -82,7 +84,10 @@ class Inputs:
         """Return what reads maps with the options --PREFIX-units and so on."""
         options = (vars(self.arguments).get(f"{prefix}_{name}") for name in (*SPELLINGS, "columns"))
         units, coord, order, convention, columns = options
-        return MapReader(units, coord, order, convention, columns, prefix)
+        ghz = vars(self.arguments).get(f"{prefix}_frequency_ghz")
+        if prefix == "map":
+            ghz = ghz or vars(self.arguments).get("frequency_ghz")
+        return MapReader(units, coord, order, convention, columns, prefix, ghz or None)
 
     def read(self, path: Path, what: str, prefix: str = "map", *, check: bool = True) -> SkyMap:
         """Read a map with the options --PREFIX-units and so on, and `check` its amplitude."""
@@ -110,12 +115,17 @@ class Inputs:
         return {**stated, "columns": self.arguments.map_columns}
 
     def read_pass(self, paths: Sequence[Path], ground: SkyMap) -> PassFiles:
-        """Read the two files of a --pass."""
-        return PassFiles.read(self.reader(), paths, ground, "seen", **self.stated("seen"))
+        """Read the files of a pass, as `pass_files` gives them."""
+        hits = self._mask_file("hits") if self.arguments.hits else None
+        reader = SeenReader(self.reader(), ground, hits, "seen", self.stated("seen"))
+        return PassFiles.read(reader, paths)
 
-    def corrected(self, paths: Sequence[Path], ground: SkyMap, model: ObservationMatrix) -> SkyMap:
+    def corrected(
+        self, paths: Sequence[Path], ground: SkyMap, model: ObservationMatrix | None
+    ) -> SkyMap:
         """Return a map after the pass of these files."""
         masks = self.mask_and_hits(grid_of(ground.values), ground.coord)
+        model = model or NoFilter.on(ground.qu.any(axis=0))
         return self.read_pass(paths, ground).correct(ground, model, *masks)
 
     def table(self, option: str, read: Callable[[TableOptions], tuple[T, Reading]]) -> T:
@@ -135,12 +145,16 @@ class Inputs:
         self.resolved[f"{prefix}_coord"] = coord or "C"
         return coord or "C"
 
+    def _mask_file(self, option: str) -> MaskFile:
+        return MaskFile(
+            option, *(vars(self.arguments)[option + x] for x in ("", "_column", "_coord"))
+        )
+
     def mask(self, option: str, grid: Grid | None, coord: str | None) -> Array:
         """Return the mask or the hits of one of MASKS in this frame, on a grid or on its own."""
         if (option, grid, coord) not in self._masks:
-            stated = (vars(self.arguments)[option + end] for end in ("", "_column", "_coord"))
             reader = self.reader("satellite" if option == "satellite_mask" else "map")
-            self._masks[option, grid, coord] = MaskFile(option, *stated).read(reader, grid, coord)
+            self._masks[option, grid, coord] = self._mask_file(option).read(reader, grid, coord)
         return self._masks[option, grid, coord]
 
     def mask_and_hits(self, grid: Grid, coord: str | None) -> tuple[Array | None, Array | None]:

@@ -98,8 +98,10 @@ class _Simulations:
         sky_patch, observed = band.filters.patch, band.patch.expand_scalar(band.weights) > 0
         pairs = list(zip(arguments.transfer_skies, arguments.transfer_sims, strict=True))
 
+        empty = [arguments.empty_pass] if arguments.empty_pass else []
+
         def read(number: int) -> tuple[Array, Array]:
-            files = self._inputs.read_pass(pairs[number], ground)
+            files = self._inputs.read_pass([*pairs[number], *empty], ground)
             sky = as_qu(files.sky, "the sky of a pass", grid=sky_patch.grid, like="the map")
             check_unfiltered(files.sky, files.seen, observed, files.what)
             return sky_patch.cut(sky), self._on_patch(files.seen, files.what)
@@ -209,6 +211,17 @@ def _warn_of_gaps(arguments: argparse.Namespace, band: Band, *, had_passes: bool
             "no transfer function is divided out, so filtered or purified power comes out low. "
             "Give --obsmat, or --transfer-sims."
         )
+    elif had_passes and not arguments.obsmat:
+        if not arguments.transfer_sims:
+            warn(
+                "no transfer function is divided out, so BB comes out low. Give about ten B-only "
+                "skies as --transfer-skies, filtered as --transfer-sims."
+            )
+        warn(
+            "with no model, the windows and any simulated sky know nothing of the modes that your "
+            "filters remove, and error bars from --noise-sims come out low. `ebleak refine "
+            "MAPS.toml` and `ebleak analyse` fit a model to the passes."
+        )
     elif not arguments.transfer_sims and had_passes:
         warn(
             "the transfer function is the model's, and may be off by twice the model's error. "
@@ -284,7 +297,7 @@ def road_of(inputs: Inputs) -> Road | None:
     road.check_taper(0)
     road.run()
     if arguments.transfer_skies:
-        factors, errors = calibration_factors(road)
+        (factors,), (errors,) = calibration_factors(road)
         inputs.resolved["calibration"] = {"factor": factors.tolist(), "error": errors.tolist()}
         cells = (f"{x:.3f} +- {error:.3f}" for x, error in zip(factors, errors, strict=True))
         print(f"the pipeline's transfer function over the model's, by bin: {', '.join(cells)}")

@@ -28,7 +28,7 @@ def _spelling(parse: Callable[[str], str | None], choices: str) -> dict[str, Any
 
 
 SPELLINGS = {
-    "units": _spelling(parse_unit, "K,mK,uK"),
+    "units": _spelling(parse_unit, "K,mK,uK,K_RJ,mK_RJ,uK_RJ,MJy/sr"),
     "coord": _spelling(parse_frame, "C,G,E"),
     "order": _spelling(parse_order, "RING,NESTED"),
     "convention": _spelling(parse_convention, "COSMO,IAU"),
@@ -84,6 +84,9 @@ def add_header_options(parser: argparse.ArgumentParser, prefix: str) -> None:
         type=lambda text: text.split(","),
         metavar="[I,]Q,U",
         help="the names of its Stokes columns",
+    )
+    group.add_argument(
+        f"--{prefix}-frequency-ghz", type=float, metavar="GHZ", help="for units of K_RJ or MJy/sr"
     )
     if prefix == "map":
         group.add_argument(
@@ -173,12 +176,11 @@ def add_satellite_options(parser: argparse.ArgumentParser) -> None:
     add_table_options(parser, "--satellite-noise")
 
 
-def add_obsmat(parser: Group, *, required: bool = False) -> None:
+def add_obsmat(parser: Group) -> None:
     """Add the options with which an observation matrix is read."""
     parser.add_argument(
         "--obsmat",
         type=Path,
-        required=required,
         metavar="FILE",
         help="an .npz, the root name of TOAST's slices, a file of factors, or a folder of parts",
     )
@@ -197,13 +199,12 @@ def add_hits(parser: Group) -> None:
     add_mask(parser, "--hits", "--weights", text="hits or inverse noise variances, on any scale")
 
 
-def add_noise(parser: Group, *, required: bool = False) -> None:
-    """Add the hits and the depth, which may be `required`."""
+def add_noise(parser: Group) -> None:
+    """Add the hits and the depth."""
     add_hits(parser)
     parser.add_argument(
         "--depth-uk-arcmin",
         type=float,
-        required=required,
         metavar="DEPTH",
         help="the white noise of Q or U where the hits are at their hit-weighted mean",
     )
@@ -211,7 +212,9 @@ def add_noise(parser: Group, *, required: bool = False) -> None:
 
 def add_pass(parser: argparse.ArgumentParser, *, second: bool = False) -> None:
     """Add --pass, and that of a `second` map."""
-    group = parser.add_argument_group("if --obsmat is only a model of your pipeline")
+    group = parser.add_argument_group(
+        "if --obsmat is only a model of your pipeline, or if you have none"
+    )
     files: dict[str, Any] = {"type": Path, "nargs": 2, "metavar": ("SKY", "SEEN")}
     group.add_argument(
         "--pass",
@@ -219,8 +222,13 @@ def add_pass(parser: argparse.ArgumentParser, *, second: bool = False) -> None:
         action="append",
         help="the latest sky from `ebleak refine`, and what your pipeline made of it",
     )
+    one: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+    group.add_argument(
+        "--empty-pass", **one, help="what your pipeline makes of an empty sky, if that is not zero"
+    )
     if second:
         group.add_argument("--pass2", **files, action="append", help="those of the second map")
+        group.add_argument("--empty-pass2", **one, help="that of the second map")
     for name in ("units", "convention"):
         group.add_argument(
             f"--seen-{name}",
@@ -230,17 +238,24 @@ def add_pass(parser: argparse.ArgumentParser, *, second: bool = False) -> None:
 
 
 def pass_files(arguments: argparse.Namespace) -> list[list[Path] | None]:
-    """Return the two files of --pass and those of --pass2, or None for one that is not given."""
+    """Return the files of --pass and those of --pass2, or None for one that is not given.
+
+    They are SKY, SEEN and any --empty-pass.
+    """
     lists = [vars(arguments).get(name) or [None] for name in ("pass", "pass2")]
     if max(map(len, lists)) > 1:
         raise EbleakError("--pass is given twice. Give only the latest, which replaces the others.")
-    return [first for (first,) in lists]
+    empties = [vars(arguments).get(name) for name in ("empty_pass", "empty_pass2")]
+    return [
+        files and [*files, *filter(None, [empty])]
+        for (files,), empty in zip(lists, empties, strict=True)
+    ]
 
 
 def refuse_lone_seen_options(arguments: argparse.Namespace) -> None:
     """Refuse the options of SEEN if there is no pass."""
     if not any(pass_files(arguments)):
-        refuse_unused(arguments, ("seen_",), "without --pass")
+        refuse_unused(arguments, ("seen_", "empty_pass"), "without --pass")
 
 
 def add_matrix_options(parser: argparse.ArgumentParser) -> None:

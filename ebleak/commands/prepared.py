@@ -18,10 +18,17 @@ from ebleak.formats.maps import SkyMap
 from ebleak.geometry.patch import Array
 from ebleak.geometry.stokes import as_qu
 from ebleak.geometry.table import check_same_pixels, grid_of
+from ebleak.ground.stand_ins import NoFilter
 from ebleak.inputs.splits import common_pixels
 from ebleak.methods.table import METHODS, find_method
 from ebleak.pipeline.templates import subtract_template
 from ebleak.spectra.windows import NEGLIGIBLE, is_same_window
+
+# The first words of the options that need a matrix, or a pass that stands in for one.
+OF_MATRIX = (
+    *("regulariser", "eigenvalue", "resolvent", "set", "transfer_count", "transfer_skies"),
+    *("seed", "window_probes", "noise_sims"),
+)
 
 
 class Preparation:
@@ -47,14 +54,25 @@ class Preparation:
         self.had_passes = any(passes) or any("EBPASS" in sky.notes for sky in self.maps)
         self.matrix = inputs.matrix(first, is_model=self.had_passes) if arguments.obsmat else None
         for number, files in enumerate(passes):
-            if files and self.matrix:
+            if files:
                 self.maps[number] = inputs.corrected(files, self.maps[number], self.matrix)
+        # Maps that were corrected for no model are purified as if they were unfiltered.
+        self._has_no_model = any(sky.notes.get("EBMODEL") == "none" for sky in self.maps)
+        if self._has_no_model and arguments.obsmat:
+            raise EbleakError(
+                "the map was corrected for no model, so --obsmat is not its matrix. Leave that "
+                "out, or give the original map with --pass."
+            )
+        if not (self.matrix or self._has_no_model):
+            refuse_unused(arguments, OF_MATRIX, "without --obsmat")
         self._key = self._purified.notes.get("EBKEY") if self._purified else None
         self._applied = None
         if arguments.already_masked and not self._purified:
             self._applied = inputs.mask("mask", self.grid, first.coord)
         self.templates = self._templates() if self.method.templates else []
         self.window = self._window()
+        if self._has_no_model:
+            self.matrix = NoFilter.on(self.window)
 
     def _method_name(self) -> str:
         arguments = self._arguments
@@ -113,7 +131,7 @@ class Preparation:
             unused = ("apodisation", "regulariser", "eigenvalue", "hits")
             refuse_unused(arguments, unused, "on a map that is already purified")
             window = np.asanyarray(self._purified.window)
-        elif self.purifies and self.matrix is None:
+        elif self.purifies and not (self.matrix or self._has_no_model):
             refuse_unused(arguments, ("apodisation",), "on a purification that is already solved")
             window = self.purifying.window
         else:

@@ -3,8 +3,8 @@
 Writes SACC, with a table (.txt), a plot (.png) and the windows (.windows.npz) beside it. Two maps
 are also written as the splits of one band, for a likelihood (.coadded.fits and so on). The
 transfer function comes from --obsmat or --transfer-sims, the mean leakage from --obsmat or
---leakage-sims, and the error bars from --sims or --noise-sims. If the matrix is only a model, add
---pass from `ebleak refine`, and calibrate it with --transfer-skies.
+--leakage-sims, and the error bars from --sims or --noise-sims. If the matrix is only a model, or if
+you have none, add --pass from `ebleak refine`, and calibrate it with --transfer-skies.
 """
 
 import argparse
@@ -147,6 +147,8 @@ def _check_passes(arguments: argparse.Namespace) -> None:
     first, second = options.pass_files(arguments)
     if first and arguments.already_masked:
         raise EbleakError("a pass corrects the map as your pipeline made it. Give it unmasked.")
+    if bool(arguments.empty_pass2) != bool(arguments.empty_pass and arguments.map2):
+        raise EbleakError("give --empty-pass for one map, and --empty-pass2 too for two.")
     if bool(second) != bool(first and arguments.map2):
         raise EbleakError(
             "each map needs its own pass. With two maps give --pass and --pass2, and with one give "
@@ -158,16 +160,7 @@ def _check_options(arguments: argparse.Namespace) -> None:
     if arguments.bins:
         options.refuse_unused(arguments, ("bin_width", "ell_"), "beside --bins")
     if not arguments.obsmat:
-        unused = ("obsmat", "regulariser", "eigenvalue", "resolvent", "set", "satellite")
-        unused_too = (
-            "transfer_count",
-            "transfer_skies",
-            "seed",
-            "window_probes",
-            "noise_sims",
-            "pass",
-        )
-        options.refuse_unused(arguments, unused + unused_too, "without --obsmat")
+        options.refuse_unused(arguments, ("obsmat", "satellite"), "without --obsmat")
     if not arguments.leakage_sims:
         options.refuse_unused(arguments, ("leakage_spectrum",), "without --leakage-sims")
     for table in ("transfer_spectrum", "leakage_spectrum"):
@@ -216,8 +209,9 @@ def _write(inputs: "Inputs", result: "BandPowers", paths: list[Path]) -> None:
     from ebleak.sky.theory import planck_theory
 
     arguments = inputs.arguments
-    ghz = inputs.resolved["frequency_ghz"] = arguments.frequency_ghz or NOMINAL_GHZ
-    if not arguments.frequency_ghz:
+    stated = arguments.frequency_ghz or arguments.map_frequency_ghz
+    ghz = inputs.resolved["frequency_ghz"] = stated or NOMINAL_GHZ
+    if not stated:
         print(f"SACC's tracers get a nominal {ghz:g} GHz. To fit foregrounds, give --frequency-ghz")
     record = inputs.record()
     sacc, table, plot, windows, *of_splits = paths
@@ -245,8 +239,10 @@ def _spectra(arguments: argparse.Namespace, job: "Job") -> None:
     on_every_rank(lambda: _check_options(arguments), job.comm)
     from ebleak.commands.inputs import Inputs
     from ebleak.commands.measurement import road_of
+    from ebleak.commands.pairing import pair_simulations
     from ebleak.pipeline.results import band_powers_of
 
+    on_every_rank(lambda: pair_simulations(arguments), job.comm)
     inputs = Inputs("spectra", arguments, job)
     inputs.check_output(arguments.out)
     if arguments.out.suffix.lower() in (".txt", ".png", ".gz"):

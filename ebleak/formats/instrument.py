@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from ebleak.errors import EbleakError, Setting, warn
-from ebleak.formats.beam import BeamFile
 from ebleak.formats.conventions import GIGAHERTZ
 from ebleak.formats.curves import Curves, is_count, read_curves
 from ebleak.geometry.grid import Array
@@ -179,13 +178,3 @@ class BandpassFile:
                 ".",
             )
         return Bandpass(ghz, transmission)
-
-
-def read_bandpass(path: Path) -> Bandpass:
-    """Read a table of which the user has said nothing."""
-    return BandpassFile(path).read()
-
-
-def read_beam(path: Path, lmax: int, beyond: int = 0) -> Array:
-    """Read a table of which the user has said nothing."""
-    return BeamFile(path).read(lmax, beyond)

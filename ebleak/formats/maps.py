@@ -284,7 +284,9 @@ def load_layout(path: Path, what: str, prefix: str, **options: Any) -> MapLayout
         return _settle(file, path, prefix, **options)
 
 
-def load_map(path: Path, what: str, prefix: str, **options: Any) -> SkyMap:
+def load_map(
+    path: Path, what: str, prefix: str, *, may_be_empty: bool = False, **options: Any
+) -> SkyMap:
     """Read a map, as `read_map` does. Messages call it `what`, and its settings PREFIX_units etc.
 
     The option `defaults` has values for the others, which hold only where the header is silent.
@@ -302,7 +304,7 @@ def load_map(path: Path, what: str, prefix: str, **options: Any) -> SkyMap:
         )
     if settled.weights:
         values = unweighted(values, settled.weights, settled.order, file.label)
-    if not values[-2:].any():
+    if not (may_be_empty or values[-2:].any()):
         raise EbleakError(
             f"Q and U of the {what} {path} are zero or unobserved in every pixel, as in a "
             "temperature-only map. Give a polarisation map."

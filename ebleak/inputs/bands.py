@@ -3,28 +3,25 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from ebleak.errors import EbleakError, Setting
-from ebleak.formats.binning import read_binning
+from ebleak.errors import Setting
 from ebleak.formats.instrument import Bandpass
-from ebleak.formats.obsmat import ObservationMatrix
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.patch import Patch
 from ebleak.ground.cost import ProductCost
-from ebleak.ground.distributed import DistributedMatrix
-from ebleak.ground.operator import Operator
 from ebleak.inputs.band_files import BandFiles, PartMaps
+from ebleak.inputs.band_passes import after_passes
+from ebleak.inputs.band_series import band_series
 from ebleak.inputs.listing import Files, about
 from ebleak.inputs.manifest import Manifest
-from ebleak.inputs.matrices import MatrixFile
-from ebleak.inputs.options import options_of
+from ebleak.inputs.matrices import LatestMatrix, MatrixSource
+from ebleak.inputs.options import bins_of, options_of
 from ebleak.inputs.windows import Windows
 from ebleak.methods.algebra.covariance import is_paired
 from ebleak.methods.base import Assumptions, Method
+from ebleak.parallel.comm import broadcast
 from ebleak.parallel.cores import from_root
 from ebleak.pipeline.checks import check_bands, check_splits
 from ebleak.pipeline.dataset import Band, Maps
@@ -32,35 +29,11 @@ from ebleak.pipeline.holes import Holes, hidden_variances, warn_of_bright_pixels
 from ebleak.pipeline.plan import check_room_for_splits
 from ebleak.pipeline.survey import BandSurvey, Constant, Filters, deepest_variance
 from ebleak.pipeline.treatment import check_estimator
+from ebleak.pipeline.wiener_inputs import pixel_variances
 from ebleak.pipeline.window import pixel_weights
 from ebleak.runs.job import Job
 from ebleak.runs.keys import digest, make_key
 from ebleak.sky.theory import Theory
-from ebleak.spectra.bins import Bins, even_bins
-
-# Without hits, a pixel's noise variance is the mean of what the splits show in this many.
-NEIGHBOURS = 48
-# The bins end here by default.
-HIGHEST_ELL = 256
-
-
-class _LatestMatrix:
-    """Holds the matrix that was asked for last, so that bands which share one read it once."""
-
-    def __init__(self, job: Job) -> None:
-        self._job, self._held = job, dict[MatrixFile, ObservationMatrix]()
-
-    def read(self, file: MatrixFile) -> ObservationMatrix:
-        if file not in self._held:
-            for matrix in self._held.values():
-                if isinstance(matrix, DistributedMatrix):
-                    matrix.free()
-            self._held.clear()
-            self._held[file] = file.read(self._job)
-        return self._held[file]
-
-    def operator(self, file: MatrixFile) -> Operator:
-        return Filters.of(self.read(file)).load()
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,22 +44,6 @@ class _Weighted:
     weights: Array
     variance: Array | None
     hidden: Array
-
-
-def _variances(splits: Array, window: Patch, hits: Array | None) -> Array:
-    """Return the noise variance of each pixel of each split, from the splits' scatter.
-
-    The splits are on the pixels of a `window`, and so are any of their `hits`.
-    """
-    scatter = splits.var(axis=0, ddof=1).reshape(-1, 2).mean(axis=1)
-    if hits is not None:
-        return np.mean(scatter / np.mean(1 / hits, axis=0)) / hits
-    centres = window.grid.centres(window.pixels).T
-    tree, smooth = KDTree(centres), []
-    for start in range(0, len(centres), 2**16):
-        _, near = tree.query(centres[start : start + 2**16], range(1, min(NEIGHBOURS, tree.n) + 1))
-        smooth.append(scatter[near].mean(axis=1))
-    return np.tile(np.concatenate(smooth), (len(splits), 1))
 
 
 def weights_of(files: BandFiles, windows: Windows) -> list[Array]:
@@ -113,9 +70,11 @@ def _weighted(
     check_splits(splits, refuse=True)
     if len(splits) > 1:
         true_hits = [
-            window.cut_scalar(x.patch.expand_scalar(x.hits)) for x in parts if x.hits is not None
+            window.cut_scalar(x.patch.expand_scalar(x.hits))
+            for x in parts
+            if x.hits is not None and files.has_own_hits
         ]
-        variances = _variances(splits, window, np.array(true_hits) if true_hits else None)
+        variances = pixel_variances(splits, window, np.array(true_hits) if true_hits else None)
     # The same pixels are marginalised in every split, and all splits together show which.
     first, hidden = parts[0].patch, np.zeros(parts[0].observed.size)
     known = (
@@ -123,13 +82,14 @@ def _weighted(
         first.cut_scalar(weights[0]),
         np.concatenate([first.take(x.splits, x.patch) for x in parts]),
     )
-    if files.keys.obsmat and manifest.spectra.marginalise:
+    has_matrix = files.matrix_file(None) is not None
+    if has_matrix and manifest.spectra.marginalise:
         hidden = hidden_variances(*known)
-    elif files.keys.transfer_simulations and not files.keys.obsmat:
+    elif files.keys.transfer_simulations and not has_matrix:
         warn_of_bright_pixels(*known, "Give ", Setting("obsmat"), ", with which that is taken out.")
     result = []
     for number, part in enumerate(parts):
-        patch, variance = part.patch if files.keys.obsmat else window, None
+        patch, variance = part.patch if has_matrix else window, None
         if variances is not None:
             variance = patch.cut_scalar(window.expand_scalar(variances[number]))
         of_holes = patch.cut_scalar(first.expand_scalar(hidden))
@@ -161,6 +121,8 @@ class ManifestData:
         of `bands` for each.
     bins, options
         What the manifest asks for.
+    digests
+        The SHA-256 of each of its files.
     theory
         Set this to the job's before any method needs it, or every rank will run CAMB.
     """
@@ -175,15 +137,16 @@ class ManifestData:
         weigh: Callable[[BandFiles, Windows], list[Array]] = weights_of,
     ) -> None:
         self._manifest, self._job, self._weigh = manifest, job, weigh
-        self._matrices: _LatestMatrix = parent._matrices if parent else _LatestMatrix(job)
+        self._matrices: LatestMatrix = parent._matrices if parent else LatestMatrix(job)
         self.theory: Theory | None = None
+        self.digests = files.digests
         self.bands, self.bandpasses = list[Band](), list[Bandpass]()
         with about(next(iter(manifest.bands))):
             check_estimator(manifest.definition, manifest.spectra.estimator)
         masks = dict[Grid, Array]()
         readers = [BandFiles(manifest, name, files, masks) for name in manifest.bands]
         splits, parts = sum(len(band.maps) for band in manifest.bands.values()), {}
-        self._filters: dict[MatrixFile, Filters] = {}
+        self._filters: dict[MatrixSource, Filters] = {}
         for reader in readers:
             parts[reader.name] = [self._read(reader, split) for split in reader.parts]
             smallest_size = min(part.patch.size for own in parts.values() for part in own)
@@ -196,7 +159,12 @@ class ManifestData:
         check_bands(self.bands)
         smallest = min(self.bands, key=lambda band: band.fsky)
         with about(smallest.name):
-            self.bins = from_root(lambda: self._bins(smallest), job.comm)
+            self.bins = from_root(
+                lambda: bins_of(manifest, smallest.patch.grid, smallest.fsky), job.comm
+            )
+        for reader in readers:
+            with about(reader.name):
+                reader.check_bins(self.bins)
         self.options = options_of(manifest, self.bands, self.bins)
 
     def _read(self, reader: BandFiles, split: int | None) -> PartMaps:
@@ -210,13 +178,15 @@ class ManifestData:
                     partial(self._matrices.operator, file),
                     is_paired(matrix, matrix.patch.size),
                 )
-                self._filters[file] = Filters(
-                    matrix.patch, load, matrix.memory_gb, paired, ProductCost.of(matrix)
-                )
-            if matrix and (reader.keys.passes or reader.keys.templates):
-                # The last digits could differ between ranks, and they enter the products' names.
-                return job.comm.bcast(reader.read(split, matrix))
-            return from_root(lambda: reader.read(split, matrix), job.comm)
+                self._filters[file] = replace(Filters.of(matrix), load=load, paired=paired)
+            # The last digits could differ between ranks, and they enter the products' names.
+            if matrix and reader.uses_matrix:
+                maps = broadcast(reader.read(split, matrix), job.comm)
+            else:
+                maps = from_root(lambda: reader.read(split, matrix), job.comm)
+            if matrix and reader.has_passes:
+                maps = broadcast(after_passes(reader, split, maps, matrix), job.comm)
+            return maps
 
     def _add_band(self, reader: BandFiles, parts: list[PartMaps], windows: Windows) -> None:
         comm = self._job.comm
@@ -263,27 +233,14 @@ class ManifestData:
             new_method,
             filters,
             part.variance,
-            reader.series(split, patch, part.weights),
+            band_series(reader, split, maps, patch, part.weights, job),
             origin=tuple(origin),
             split_number=split,
             holes=holes,
-            has_passes=bool(reader.keys.passes),
+            passes=maps.passes,
             corrections=reader.corrections(split),
             hits=None
-            if maps.hits is None
+            if maps.hits is None or not reader.has_own_hits
             else patch.cut_scalar(maps.patch.expand_scalar(maps.hits)),
             depth_uk_arcmin=reader.keys.depth_uk_arcmin,
         )
-
-    def _bins(self, band: Band) -> Bins:
-        spectra, grid = self._manifest.spectra, band.patch.grid
-        if spectra.bins:
-            return Bins.around(read_binning(Path(spectra.bins)), grid, band.fsky)
-        highest = spectra.ell_max or min(HIGHEST_ELL, grid.resolved)
-        if highest > grid.resolved:
-            raise EbleakError(
-                Setting("ell_max"),
-                f" = {highest} is beyond what maps resolve with {grid}. "
-                f"Lower it to {grid.resolved}.",
-            )
-        return Bins.around(even_bins(spectra.ell_min, highest, spectra.bin_width), grid, band.fsky)

@@ -85,7 +85,7 @@ def read_halves(
     own = null_manifest(manifest, band, name)
     own = own.model_copy(update={"bands": {band: own.bands[band].model_copy(update=update)}})
     on_root(lambda: _check_paths(own, band, name), job.comm)
-    files = check_files(own, job.comm)
+    files = check_files(own, job.comm, data.digests)
     check_same_pixels(files.grids[band], keys.maps[0], parts[0].patch.grid, f"the band {band}")
     weigh = partial(_weights, parts, by_own_hits=bool(keys.hits))
     halves = ManifestData(own, files, job, parent=data, weigh=weigh).bands

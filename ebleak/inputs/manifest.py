@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, create_model
+from pydantic import BeforeValidator, Field, PrivateAttr, create_model
 
 from ebleak.config.fit import Fit
 from ebleak.config.load import override, parse_toml, validated
@@ -39,6 +39,8 @@ PATHS = (
     *("bandpass", "beam", "obsmat", "obsmat_covariance", "hits", "maps", "passes", "templates"),
     *("transfer_spectrum", "leakage_spectrum"),
 )
+# These patterns are of a pipeline, which a band with `filter_like` takes from the other band.
+OF_ONE_PIPELINE = ("transfer_simulations", "transfer_skies", "leakage_simulations")
 # These hold one path, or one for each split.
 OF_SPLITS = ("obsmat", "obsmat_covariance", "hits")
 
@@ -151,6 +153,12 @@ class Simulations(Section):
         description="So many of the bands' `simulations` "
         "[take passes](passes.md#your-own-simulations), as the data do.",
     )
+    transfer_passes: int = Field(
+        10,
+        ge=2,
+        le=1000,
+        description="The B-only skies that `ebleak refine` sends through each band's pipeline.",
+    )
     sacc: bool | None = Field(
         None,
         description="Whether each simulation gets a SACC file. By default the bands' own do.",
@@ -185,13 +193,17 @@ class Band(MapKeys):
         None, ge=1e-6, le=1e6, description="Of the coadded map, for `optimal`. The splits show it."
     )
     passes: list[list[str]] = Field(
-        [], description="For each split, `[SKY, SEEN]` of its last [pass](passes.md)."
+        [],
+        description="For passes made [one map at a time](passes.md#one-map-at-a-time): "
+        "each split's last `[SKY, SEEN]`, or with `empty_pass` its `[SKY, SEEN, EMPTY]`.",
     )
     empty_pass: bool = Field(
         False, description="Whether your pipeline's map of an [empty sky](passes.md) is not zero."
     )
     filter_like: str = Field(
-        "", description="For unfiltered maps, the band whose pixels and filters they are given."
+        "",
+        description="For [unfiltered maps](satellites.md), the band whose frame, pixels and "
+        "filters they are given.",
     )
     templates: list[str] = Field(
         [],
@@ -221,6 +233,17 @@ class Band(MapKeys):
         "", description="Their input, beam included. The default is Planck's EE, through the beam."
     )
     nulls: dict[Name, NullPair] = Field(default_factory=dict)
+    _like: "Band | None" = PrivateAttr(None)
+
+    @property
+    def like(self) -> "Band | None":
+        """The keys of the band that `filter_like` names."""
+        return self._like
+
+    @property
+    def given_angle_deg(self) -> float:
+        """The angle that is taken out before any is fitted."""
+        return 0.0 if self.angle_deg == "fit" else self.angle_deg
 
     @property
     def has_own_splits(self) -> bool:
@@ -316,13 +339,52 @@ def named_files(band: Band, key: str) -> list[str]:
     return [name for row in rows for name in row if name]
 
 
+def _pass_faults(manifest: Manifest, band: Band) -> Iterator[str]:
+    if any(len(files) != 2 + band.empty_pass for files in band.passes):
+        if band.empty_pass:
+            yield ".passes should be [SKY, SEEN, EMPTY] for each split, since it has empty_pass."
+        else:
+            yield '.passes should be pairs, as in [["sky_a.fits", "seen_a.fits"], ...].'
+    if band.empty_pass and not (band.passes or manifest.passes):
+        yield ".empty_pass would have no effect without passes. Leave it out."
+    if manifest.passes:
+        for key in ("passes", "transfer_simulations", "leakage_simulations", "templates"):
+            if getattr(band, key):
+                yield f".{key} cannot go with a folder of passes, which replaces it. Leave it out."
+
+
+def _like_faults(manifest: Manifest, band: Band) -> Iterator[str]:
+    if not band.filter_like:
+        return
+    like = band.like
+    if like is None or like.filter_like:
+        yield f".filter_like is {band.filter_like!r}. Name a band that has been filtered itself."
+        return
+    for key in ("obsmat", "passes", "empty_pass", "templates", *OF_ONE_PIPELINE):
+        if getattr(band, key):
+            yield f".{key} cannot go with filter_like, which gives the filters. Leave it out."
+    is_known = manifest.passes or (like.obsmat and not like.transfer_spectrum)
+    if (not is_known and (like.passes or like.transfer_simulations)) or like.leakage_simulations:
+        yield (
+            f".filter_like needs the filters of {band.filter_like} as a matrix or as a folder of "
+            "passes. Give one, in place of its simulations of the transfer and the leakage."
+        )
+
+
 def _key_faults(manifest: Manifest, band: Band) -> Iterator[str]:
     """Yield what is wrong with the keys of one band. Each text follows the band's own key."""
     method, name, splits = manifest.definition, manifest.method, len(band.maps)
     yield from reading_faults(band)
-    if "matrix" in method.needs and not band.obsmat:
-        yield f".obsmat is missing, and the method {name} purifies with it. Add it."
-    if "hits" in method.needs and not band.hits:
+    yield from _pass_faults(manifest, band)
+    yield from _like_faults(manifest, band)
+    filtered = band.like or band
+    has_matrix = filtered.obsmat or filtered.passes or manifest.passes
+    if "matrix" in method.needs and not has_matrix:
+        yield (
+            f".obsmat is missing, and the method {name} purifies with it. Add it, or make passes "
+            "with `ebleak refine`."
+        )
+    if "hits" in method.needs and not (band.hits or filtered.hits):
         yield f".hits is missing, and the method {name} weights by them. Add it."
     if "depth" in method.needs and splits < 2 and band.depth_uk_arcmin is None:
         yield ".depth_uk_arcmin is missing, and one map cannot show it. Add it."
@@ -342,8 +404,6 @@ def _key_faults(manifest: Manifest, band: Band) -> Iterator[str]:
         len(x.maps) < 2 for x in manifest.bands.values()
     ):
         yield " asks for a fit, which needs a band of two splits or more. Give a number."
-    if any(len(files) != 2 for files in band.passes):
-        yield '.passes should be pairs, as in [["sky_a.fits", "seen_a.fits"], ...].'
     if band.simulations and band.noise_simulations:
         yield " has both simulations and noise_simulations. Leave one out."
     if bool(band.transfer_simulations) != (
@@ -356,9 +416,10 @@ def _key_faults(manifest: Manifest, band: Band) -> Iterator[str]:
         "passes": method.templates and f"on the method {name}",
         "leakage_spectrum": not band.leakage_simulations and "without leakage_simulations",
     }
-    for key in ("obsmat_order", "obsmat_convention", "obsmat_covariance", "transfer_skies"):
+    for key in ("obsmat_order", "obsmat_convention", "obsmat_covariance"):
         idle[key] = not band.obsmat and "without obsmat"
-    if splits > 1 and not band.obsmat:
+    idle["transfer_skies"] = not has_matrix and "without obsmat"
+    if splits > 1 and not has_matrix:
         idle["noise_simulations"] = "without obsmat, through which the skies go"
     for key, reason in idle.items():
         if reason and getattr(band, key):
@@ -394,7 +455,26 @@ def _faults(manifest: Manifest) -> Iterator[str]:
         of_keys = (*_key_faults(manifest, band), *pair_faults(band))
         for fault in (*of_keys, *file_faults(band), *pattern_faults(band)):
             yield f"bands.{name}{fault}"
-    yield from count_faults(manifest.bands)
+    yield from count_faults({name: with_skies(band) for name, band in manifest.bands.items()})
+    if refined := manifest.simulations.refined:
+        counts = [
+            len(matches(x.simulations[0])) if x.simulations else 0 for x in manifest.bands.values()
+        ]
+        if not manifest.passes:
+            yield "simulations.refined would have no effect without passes. Name their folder."
+        elif not 2 <= refined <= min(counts):
+            yield (
+                f"simulations.refined is {refined}, and the bands have {min(counts)} simulations "
+                "each. Give every band `simulations`, and refine two or more of them."
+            )
+
+
+def with_skies(band: Band) -> Band:
+    """Return a band with the `transfer_skies` of any that it is filtered like, for both keys."""
+    if band.like is None:
+        return band
+    skies = band.like.transfer_skies
+    return band.model_copy(update={"transfer_skies": skies, "transfer_simulations": skies})
 
 
 def for_method(manifest: Manifest, name: str) -> Manifest:
@@ -407,30 +487,38 @@ def for_method(manifest: Manifest, name: str) -> Manifest:
     return manifest.model_copy(update={"method": name, "compare": others, "bands": bands})
 
 
-def load_manifest(path: Path, overrides: Sequence[str] = ()) -> Manifest:
-    """Return the settings of a manifest, with the bands in the order of their names.
-
-    They are checked against each other, and every file that they name is there.
-    """
+def parse_manifest(path: Path, overrides: Sequence[str] = ()) -> Manifest:
+    """Return the settings of a manifest, with the bands in the order of their names."""
     settings = parse_toml(read_text(path, "manifest"), path, "maps", FORMAT_VERSION)
     _anchor_paths(settings, path.parent)
     for assignment in overrides:
         override(Manifest, settings, assignment)
     _anchor_paths(settings, Path())
     manifest = validated(Manifest, settings, path)
+    for band in manifest.bands.values():
+        band._like = manifest.bands.get(band.filter_like)
     for number, name in enumerate(manifest.methods):
         key = "compare has" if number else "method is"
         if name not in METHODS:
             raise EbleakError(f"{path}: {key} {name!r}. Use {', '.join(METHODS)}.")
         if name in manifest.methods[:number]:
             raise EbleakError(f"{path}: {key} {name!r}, which is run already. Leave it out.")
-    faults = dict.fromkeys(
-        fault for name in manifest.methods for fault in _faults(for_method(manifest, name))
-    )
-    if faults:
-        raise EbleakError(f"{path}: " + "\n  ".join(faults))
     # BBPower looks each pair up in this order.
     return manifest.model_copy(update={"bands": dict(sorted(manifest.bands.items()))})
+
+
+def manifest_faults(manifest: Manifest) -> list[str]:
+    """Return what is wrong with a manifest's keys together, and with the paths that they name."""
+    each = (_faults(for_method(manifest, name)) for name in manifest.methods)
+    return list(dict.fromkeys(fault for faults in each for fault in faults))
+
+
+def load_manifest(path: Path, overrides: Sequence[str] = ()) -> Manifest:
+    """Return a manifest that has none of the `manifest_faults`."""
+    manifest = parse_manifest(path, overrides)
+    if faults := manifest_faults(manifest):
+        raise EbleakError(f"{path}: " + "\n  ".join(faults))
+    return manifest
 
 
 def as_key(band: str) -> Naming:

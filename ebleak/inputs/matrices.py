@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -10,7 +10,13 @@ import scipy.sparse
 from ebleak.errors import EbleakError, Setting
 from ebleak.filetypes import is_folder
 from ebleak.formats.factors import is_in_factors
-from ebleak.formats.obsmat import ObservationMatrix, flip_u, read_matrix_file, warn_of_temperature
+from ebleak.formats.obsmat import (
+    ObservationMatrix,
+    flip_u,
+    matrix_files,
+    read_matrix_file,
+    warn_of_temperature,
+)
 from ebleak.formats.outputs import file_digest
 from ebleak.formats.parts import INDEX, read_finished_index
 from ebleak.geometry.cover import check_cover
@@ -18,10 +24,12 @@ from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.table import grid_of
 from ebleak.ground.assemble import AssembledOperator
 from ebleak.ground.distributed import DistributedMatrix
+from ebleak.ground.operator import Operator
 from ebleak.limits import require_memory
 from ebleak.parallel.blocks import redistribute, share
 from ebleak.parallel.comm import NO_MPI, Comm, with_mpi
 from ebleak.parallel.cores import from_root, on_root
+from ebleak.pipeline.survey import Filters
 from ebleak.runs.job import Job
 
 if TYPE_CHECKING:
@@ -99,6 +107,11 @@ class MatrixFile:
     like: Grid | None = None
 
     @property
+    def files(self) -> list[Path]:
+        """What it is read from."""
+        return [*matrix_files(self.path), *filter(None, [self.covariance])]
+
+    @property
     def _form(self) -> str:
         return form_of(self.path, self.order, self.convention, self.covariance)
 
@@ -141,6 +154,38 @@ class MatrixFile:
         rows = _shared_rows(entries, patch.size, comm)
         operator = AssembledOperator(rows, np.arange(patch.pixels.size), comm, memory_gb)
         return DistributedMatrix(patch, entries, operator=operator, written=written)
+
+
+class MatrixSource(Protocol):
+    """A `MatrixFile`, or what stands in for one. Equal sources give the same matrix."""
+
+    @property
+    def files(self) -> list[Path]:
+        """What it is read from."""
+
+    def read(self, job: Job) -> ObservationMatrix:
+        """Return the matrix. Collective."""
+
+
+class LatestMatrix:
+    """Holds the matrix that was asked for last, so that bands which share one read it once."""
+
+    def __init__(self, job: Job) -> None:
+        self._job, self._held = job, dict[MatrixSource, ObservationMatrix]()
+
+    def read(self, file: MatrixSource) -> ObservationMatrix:
+        """Return a matrix, and let any other go. Collective."""
+        if file not in self._held:
+            for matrix in self._held.values():
+                if isinstance(matrix, DistributedMatrix):
+                    matrix.free()
+            self._held.clear()
+            self._held[file] = file.read(self._job)
+        return self._held[file]
+
+    def operator(self, file: MatrixSource) -> Operator:
+        """Return it as what takes each rank's own maps."""
+        return Filters.of(self.read(file)).load()
 
 
 def check_matrix_cover(matrix: ObservationMatrix, qu: Array) -> None:

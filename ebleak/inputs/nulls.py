@@ -38,11 +38,14 @@ def null_manifest(manifest: Manifest, band: str, name: str) -> Manifest:
     update["hits"] = pair.hits or keys.file_of("hits", 0)
     if "depth" not in manifest.definition.needs:
         update["depth_uk_arcmin"] = None
+    folder = manifest.passes
+    if folder and not keys.filter_like:
+        folder = str(Path(folder, "nulls", band, name))
     return manifest.model_copy(
         update={
             "bands": {band: keys.model_copy(update=update)},
             "compare": [],
-            "passes": manifest.passes and str(Path(manifest.passes, "nulls", band, name)),
+            "passes": folder,
             "simulations": manifest.simulations.model_copy(update={"refined": 0}),
         }
     )

@@ -1,14 +1,20 @@
 """What a manifest asks of the road, with the counts that its Monte Carlo errors need."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
+from ebleak.errors import EbleakError, Setting
+from ebleak.formats.binning import read_binning
+from ebleak.geometry.grid import Grid
 from ebleak.inputs.manifest import USUAL_COUNT, Manifest
 from ebleak.pipeline import counts
 from ebleak.pipeline.dataset import Band, Options
-from ebleak.spectra.bins import Bins
+from ebleak.spectra.bins import Bins, even_bins
 
 # Maps of up to so many values cost little, and get more skies than the errors need.
 SMALL_MAP = 20000
+# The bins end here by default.
+HIGHEST_ELL = 256
 
 
 def options_of(manifest: Manifest, bands: Sequence[Band], bins: Bins) -> Options:
@@ -39,3 +45,17 @@ def options_of(manifest: Manifest, bands: Sequence[Band], bins: Bins) -> Options
         reports_e="E" in manifest.spectra.channels,
         estimator=manifest.spectra.estimator,
     )
+
+
+def bins_of(manifest: Manifest, grid: Grid, fsky: float) -> Bins:
+    """Return a manifest's bins, for maps on a grid that cover this share of the sky."""
+    spectra = manifest.spectra
+    if spectra.bins:
+        return Bins.around(read_binning(Path(spectra.bins)), grid, fsky)
+    highest = spectra.ell_max or min(HIGHEST_ELL, grid.resolved)
+    if highest > grid.resolved:
+        raise EbleakError(
+            Setting("ell_max"),
+            f" = {highest} is beyond what maps resolve with {grid}. Lower it to {grid.resolved}.",
+        )
+    return Bins.around(even_bins(spectra.ell_min, highest, spectra.bin_width), grid, fsky)

@@ -1,74 +1,24 @@
 """One band's whole maps, brought to what the road takes: corrected, checked and cut to a patch."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ebleak.errors import EbleakError
-from ebleak.formats.headers import check_frames
-from ebleak.formats.maps import SkyMap, with_qu
+from ebleak.formats.maps import SkyMap
 from ebleak.formats.obsmat import ObservationMatrix
-from ebleak.formats.passes import History, read_history
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.patch import Patch
 from ebleak.geometry.stokes import as_qu
 from ebleak.geometry.table import grid_of
 from ebleak.inputs.matrices import check_matrix_cover
-from ebleak.inputs.reading import MapReader
 from ebleak.pipeline.dataset import Maps, Series
-from ebleak.pipeline.passes import covered, pass_of_map
-from ebleak.pipeline.window import check_observed, masked_hits
+from ebleak.pipeline.passes import covered
+from ebleak.pipeline.window import check_observed
 
 # Takes a file to Q and U on a patch, and says whether they are purified.
 Cut = Callable[[Path], tuple[Array, bool]]
-
-
-@dataclass(frozen=True, eq=False)
-class PassFiles:
-    """Q and U of a sky and of the pipeline's map of it, which messages call `what`."""
-
-    sky: Array
-    seen: Array
-    history: History | None
-    what: str
-
-    @classmethod
-    def read(
-        cls,
-        reader: MapReader,
-        paths: Sequence[Path],
-        ground: SkyMap,
-        prefix: str = "",
-        **stated: Any,
-    ) -> "PassFiles":
-        """Read SKY and SEEN, which belong with this map. The rest is what is said of SEEN."""
-        sky = reader.read_beside(paths[0], "sky")
-        seen = reader.read_beside(paths[1], "filtered sky", prefix, **stated)
-        for other, path in zip((sky, seen), paths, strict=True):
-            check_frames(ground.coord, other.coord, ("the map", str(path)))
-        return cls(sky.qu, seen.qu, read_history(paths[0], sky), str(paths[1]))
-
-    def correct(
-        self, ground: SkyMap, model: ObservationMatrix, mask: Array | None, hits: Array | None
-    ) -> SkyMap:
-        """Return a map after this pass, with its number in the note EBPASS."""
-        if ground.window is not None:
-            raise EbleakError(
-                "a pass cannot correct a map that is purified. Give the original map."
-            )
-        qu = ground.qu
-        weights = masked_hits(common_pixels([qu], model), mask, hits)
-        checked = pass_of_map(
-            qu, model, self.sky, self.seen, history=self.history, hits=weights, what=self.what
-        )
-        number = self.history.number if self.history else 1
-        error = checked.error(model.patch.cut_scalar(weights))
-        print(f"pass {number}: the model's error is {error:.1%}")
-        notes = {**ground.notes, "EBPASS": str(number)}
-        return replace(with_qu(ground, checked.correct(qu)), notes=notes)
 
 
 def check_matrix(matrix: ObservationMatrix, qu: Array, *, is_model: bool) -> None:

@@ -195,8 +195,3 @@ def choose_linear(
         f"GB on a node, where {job.free_gb:.3g} GB are free for it, and dense blocks have 32-bit "
         f"indices. {cure}."
     )
-
-
-def wiener_solver(size: int, job: "Resources") -> str:
-    """Return the solver of a study's Wiener filter, which takes many maps."""
-    return choose_linear("auto", size, job, iterative_gb=0, subject="Wiener filter")

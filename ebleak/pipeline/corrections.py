@@ -13,7 +13,7 @@ from ebleak.geometry.patch import Array, as_complex, as_real
 from ebleak.pipeline.angles_and_gains import AnglesAndGains
 from ebleak.pipeline.band_powers import measure_splits
 from ebleak.pipeline.cross_spectra import crossed
-from ebleak.pipeline.dataset import Maps
+from ebleak.pipeline.dataset import Band, Maps
 from ebleak.pipeline.method import stack_splits
 from ebleak.pipeline.road import Road
 from ebleak.pipeline.treatment import Treatment
@@ -55,6 +55,20 @@ class Removed:
 def corrected(splits: Array, angle_deg: float, gains: Array) -> Array:
     """Return maps, shape (splits, size), times exp(-2 i angle) and over each one's gain."""
     return as_real(as_complex(splits) * np.exp(-2j * np.radians(angle_deg))) / gains[:, None]
+
+
+def without(band: Band, angle_deg: float, gains: Array) -> Band:
+    """Return a band with an angle and each split's gain taken out.
+
+    Passes have taken out the leakage of E modes, which the angle does not change. So only the maps
+    that the pipeline made are turned.
+    """
+    if band.passes is None:
+        return replace(band, splits=Maps.of(corrected(band.splits.values, angle_deg, gains)))
+    taken = band.passes.taken / gains[:, None]
+    original = corrected(band.splits.values + band.passes.taken[-1], angle_deg, gains)
+    passes = replace(band.passes, taken=taken)
+    return replace(band, splits=Maps.of(original - taken[-1]), passes=passes)
 
 
 def _as_given(road: Road, band: int) -> Removed:
@@ -110,9 +124,7 @@ def _apply(road: Road, changes: list[Removed]) -> None:
         angle, band = changes[road.pairing.band_of(part)].angle_deg, treatment.band
         of_part = gains[road.pairing.parts == part]
         if angle or np.any(of_part != 1):
-            treatment.band = replace(
-                band, splits=Maps.of(corrected(band.splits.values, angle, of_part))
-            )
+            treatment.band = without(band, angle, of_part)
             road.stacks["splits"][part] = stack_splits(treatment)
 
     road.band_by_band(again)

@@ -21,13 +21,15 @@ from ebleak.spectra.estimator import pseudo_powers
 ARRAYS = {"BB": "powers", "EE": "EE", "EB": "EB"}
 ROWS_PER_READ = 16
 # The roles of `Road.stacks` that have a map for each split. The others have one sky in each band.
-ROLES_OF_SPLITS = ("splits", "simulations", "noise")
+ROLES_OF_SPLITS = ("splits", "simulations", "noise", "refined", "passes")
 
 
 def channels_of(road: Road, role: str) -> list[str]:
     """Return the channels in which the maps of a role are measured."""
     if role == "EE":
         return ["EE"]
+    if role == "passes":
+        return ["BB"]
     if role in (*ROLES_OF_SPLITS, "E", "averaged"):
         return [*road.channels, "EB"] if road.options.of_splits else list(road.channels)
     if role in ("seen", "modelled") or (role == "B" and road.has_own_transfer):

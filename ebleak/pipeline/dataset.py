@@ -46,12 +46,41 @@ class Series:
         Returns the maps of one realisation. It does not communicate.
     contents
         What stands for them all in the name of a stored product.
+    unfiltered
+        Whether the maps that are read have yet to go through the band's filters.
     """
 
     count: int
     width: int
     read: Callable[[int], Maps]
     contents: object = None
+    unfiltered: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Passes:
+    """What passes have taken from a band's splits.
+
+    Attributes
+    ----------
+    taken
+        R e - R' e after each pass that is on record, shape (passes, splits, size), in uK.
+    count, model_errors
+        How many passes there were, and the model's error in each that is on record.
+    contraction
+        The factor by which their steps shrink, or None if the skies' files do not tell.
+    model
+        Whether R' was "given" by the user or "fitted" to the pipeline, or is "none".
+    is_finished
+        Whether `ebleak refine` found that they have converged.
+    """
+
+    taken: Array
+    count: int
+    model_errors: list[float]
+    contraction: float | None
+    model: str
+    is_finished: bool = False
 
 
 @dataclass(frozen=True)
@@ -98,6 +127,7 @@ class Band:
     series
         The user's simulations, under these names:
         "simulations", like the splits, with any templates after them; "noise_simulations";
+        "refined_simulations", the first few of the former after their passes;
         "transfer_simulations" and "leakage_simulations", which are filtered skies of B and of E
         alone; and "transfer_skies", the former before the filters, on the filters' pixels.
     input_spectra
@@ -111,8 +141,8 @@ class Band:
         that has E modes there.
     holes
         What takes the sky of masked pixels out of every map, before the method.
-    has_passes
-        Whether the splits were corrected for a matrix that is only a model.
+    passes
+        What was taken from the splits, if the matrix is only a model.
     hits, depth_uk_arcmin
         Each pixel's hits and the depth of the coadded map, as the user gave them, if at all.
     """
@@ -132,7 +162,7 @@ class Band:
     split_number: int | None = None
     fine_beam: Array | None = None
     holes: Holes | None = None
-    has_passes: bool = False
+    passes: Passes | None = None
     corrections: Corrections = Corrections()
     hits: Array | None = None
     depth_uk_arcmin: float | None = None
@@ -141,6 +171,11 @@ class Band:
     def split_count(self) -> int:
         """How many splits it has."""
         return len(self.splits.values)
+
+    @property
+    def has_passes(self) -> bool:
+        """Whether the splits were corrected for a matrix that is only a model."""
+        return self.passes is not None
 
     @property
     def is_lone(self) -> bool:

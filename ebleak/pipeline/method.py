@@ -120,9 +120,9 @@ def stack_calibration(treatment: Treatment) -> dict[str, Stacks]:
     }
 
 
-def stack_simulations(treatment: Treatment) -> Stacks:
+def stack_simulations(treatment: Treatment, name: str = "simulations") -> Stacks:
     """Return the user's simulations, in stacks like the data's."""
-    series = treatment.band.series["simulations"]
+    series = treatment.band.series[name]
     inputs = [series.contents, RAW] if treatment.keeps_raw else [series.contents]
     return treatment.stacks(
         treatment.key("simulations", *inputs),
@@ -153,6 +153,8 @@ def apply_method(road: Road) -> None:
             stacks["E"] = stack_filtered_skies(treatment, "leakage_simulations")
         if road.has("simulations"):
             stacks["simulations"] = stack_simulations(treatment)
+        if road.has("refined_simulations"):
+            stacks["refined"] = stack_simulations(treatment, "refined_simulations")
         for role, rows in stacks.items():
             road.stacks.setdefault(role, []).append(rows)
         if counts.probes:

@@ -15,7 +15,7 @@ from ebleak.formats.nulls import NullTest
 from ebleak.geometry.patch import Array
 from ebleak.pipeline.band_powers import lone_noise_factor
 from ebleak.pipeline.checks import are_copies
-from ebleak.pipeline.corrections import corrected
+from ebleak.pipeline.corrections import without
 from ebleak.pipeline.cross_spectra import cross_bands
 from ebleak.pipeline.dataset import Band, Maps, Options, Series
 from ebleak.pipeline.differences import Difference, differences_of
@@ -170,7 +170,8 @@ class BandNulls:
             return Maps.of(own @ np.concatenate(maps) * factors.repeat(2))
 
         contents = [x.series[NOISE].contents for x in self._parts], digest(own, np.float32(factors))
-        return Series(self._parts[0].series[NOISE].count, part.split_count, read, contents)
+        given = self._parts[0].series[NOISE]
+        return replace(given, width=part.split_count, read=read, contents=contents)
 
     def _source_of_noise(self, pair: NamedPair) -> str:
         first = self._parts[0]
@@ -185,9 +186,9 @@ class BandNulls:
         """Return a part less its band's angle and gain, with the noise of its simulations."""
         removed = self._road.removed[self._band]
         gains = np.full(part.split_count, removed.gain)
-        splits = Maps.of(corrected(part.splits.values, removed.angle_deg, gains))
+        part = without(part, removed.angle_deg, gains)
         series = {NOISE: self._noise_of_band(pair, part)} if source == MAPS_OF_BAND else part.series
-        return replace(part, splits=splits, variance=self._variance(pair, part), series=series)
+        return replace(part, variance=self._variance(pair, part), series=series)
 
     def _warn_of_copies(self, parts: Sequence[Band]) -> None:
         halves = [self._parts[0].patch.take(x.splits.values, x.patch) for x in parts]

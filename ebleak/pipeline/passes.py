@@ -11,22 +11,29 @@ import numpy as np
 
 from ebleak.errors import EbleakError, Setting, warn
 from ebleak.formats.obsmat import ObservationMatrix
-from ebleak.formats.passes import History
+from ebleak.formats.passes import History, Loop
 from ebleak.geometry.cover import OF_A_MODEL, check_cover
 from ebleak.geometry.patch import Array, Patch, as_complex
 from ebleak.geometry.stokes import as_qu, as_weights
 from ebleak.geometry.table import grid_of
 from ebleak.geometry.transforms import Transforms
-from ebleak.methods.refinement import corrected, model_error
+from ebleak.ground.stand_ins import NoFilter
+from ebleak.methods.refinement import corrected, model_error, overlaps, weighted_norm
 from ebleak.pipeline.dataset import Band
-from ebleak.pipeline.marks import is_missing
+from ebleak.pipeline.marks import is_missing, marks_on
 
-# Above the first error two passes have not been enough, and above the second four have not.
-DOUBTFUL_ERROR, LARGEST_ERROR = 0.13, 0.35
-# Maps of one sky through two sets of filters correlate better than this.
-ALIKE = 0.6
-# Their amplitudes are in a ratio between these.
+# A filtered sky correlates better than this with the model's map of it, or with the sky.
+ALIKE = 0.45
+# Its amplitude over the model's is between these.
 GAINS = (0.6, 1.6)
+# Its power over its overlap with the sky is the share that the filters keep of its modes.
+KEPT_SHARES = (0.45, 1.25)
+# No filter amplifies a change of the sky so much, and a file's rounding is under the share next.
+MOST_GAIN, ROUNDING = 3.0, 1e-5
+
+
+class StaleError(EbleakError):
+    """The pipeline's map is that of an earlier pass."""
 
 
 def fingerprint(qu: Array) -> list[float]:
@@ -45,32 +52,48 @@ def _correlation(first: Array, second: Array) -> float:
     return float(np.vdot(first, second) / (np.linalg.norm(first) * np.linalg.norm(second)))
 
 
-def _fault(sky: Array, seen: Array, modelled: Array, *, any_gain: bool = False) -> str:
+def fault_of(sky: Array, seen: Array, modelled: Array | None, *, any_gain: bool = False) -> str:
     """Say why `seen` is not the filtered `sky`, if it is not. All have the shape (2, pixels)."""
-    alike, ratio = _correlation(seen, modelled), np.linalg.norm(seen) / np.linalg.norm(modelled)
-    if _correlation(seen, sky) > 1 - 1e-9 and alike < 1 - 1e-6:
+    likenesses = [sky] if modelled is None else [sky, modelled]
+
+    def likeness(signs: Array | float) -> float:
+        return max(_correlation(signs * seen, other) for other in likenesses)
+
+    alike, ratio = likeness(1.0), np.linalg.norm(seen) / np.linalg.norm(likenesses[-1])
+    is_exact = modelled is not None and _correlation(seen, modelled) > 1 - 1e-6
+    if _correlation(seen, sky) > 1 - 1e-9 and not is_exact:
         return "it has not been filtered. Send the sky through your pipeline, and give the result"
-    if _correlation(seen * [[1], [-1]], modelled) > max(ALIKE, alike):
+    if likeness(-1.0) > max(ALIKE, likeness(np.c_[[1, -1]]), likeness(np.c_[[-1, 1]])):
+        return "it has the other sign. Give the filtered sky itself, and not the data less it"
+    if likeness(np.c_[[1, -1]]) > max(ALIKE, alike):
         return (
             "its U has the other sign. Check the convention, COSMO or IAU, going in and coming out"
         )
-    if _correlation(seen * [[-1], [1]], modelled) > max(ALIKE, alike):
+    if likeness(np.c_[[-1, 1]]) > max(ALIKE, alike):
         return "its Q has the other sign. Check the convention of your polarisation angle"
-    if alike < -ALIKE:
-        return "it has the other sign. Give the filtered sky itself, and not the data less it"
     if alike < ALIKE:
         return (
-            f"its correlation with the model's is only {alike:.2f}. Check that it is of this sky "
-            "and pass, in the map's frame and pixel order, and that the model is of these scans"
+            f"its correlation with that sky is only {alike:.2f}. Check that it is of this sky "
+            "and pass, and in the map's frame and pixel order"
         )
     if not 1 / 30 < ratio < 30:
-        return f"it is {ratio:.2g} times the model's. Check the units, going in and coming out"
-    if not (any_gain or GAINS[0] < ratio < GAINS[1]):
+        return f"it is {ratio:.2g} times the sky. Check the units, going in and coming out"
+    if not (any_gain or _has_amplitude(sky, seen, modelled)):
         return (
-            f"it is {ratio:.2g} times the model's. Check that your pipeline adds no data and no "
-            "noise to the sky, that it applies no gain or beam, and that the model filters alike"
+            f"no filter would leave it with {ratio:.2g} times the expected amplitude. Check that "
+            "your pipeline adds no data and no noise to the sky, and applies no gain or beam"
         )
     return ""
+
+
+def _has_amplitude(sky: Array, seen: Array, modelled: Array | None) -> bool:
+    """Say whether a filtered sky is about as bright as the model's, or as a filter may leave it."""
+    if (
+        modelled is not None
+        and GAINS[0] < np.linalg.norm(seen) / np.linalg.norm(modelled) < GAINS[1]
+    ):
+        return True
+    return bool(KEPT_SHARES[0] < np.vdot(seen, seen) / np.vdot(seen, sky) < KEPT_SHARES[1])
 
 
 def check_unfiltered(sky: Array, seen: Array, observed: Array, what: str) -> None:
@@ -84,6 +107,16 @@ def check_unfiltered(sky: Array, seen: Array, observed: Array, what: str) -> Non
         )
 
 
+def check_filtered(sky: Array, seen: Array, weights: Array, what: str) -> None:
+    """Refuse a whole map that is not that of a `sky`, in the pixels that have some weight."""
+    cure = "Filter the sky with the scans, flags, frame and pixel order of the map"
+    check_cover(seen.any(axis=0)[weights > 0], what, cure=cure, otherwise="are left out")
+    kept = (weights > 0) & seen.any(axis=0)
+    roots = np.sqrt(np.asarray(weights[kept]))
+    if fault := fault_of(roots * sky[:, kept], roots * seen[:, kept], None):
+        raise EbleakError(f"{what} is not your pipeline's map of its sky: {fault}.")
+
+
 def check_calibration(band: Band, sky: Array, seen: Array, modelled: Array, what: str) -> None:
     """Check a B-only sky that is to compare a band's pipeline with its model.
 
@@ -95,14 +128,14 @@ def check_calibration(band: Band, sky: Array, seen: Array, modelled: Array, what
     ee, bb = np.sum(np.abs(Transforms(sky_patch).spin_modes(as_complex(sky), 2, 2)) ** 2, axis=1)
     maps = (band.patch.take(sky[None], sky_patch), seen, modelled)
     sky, seen, modelled = (values.reshape(-1, 2)[inside].T for values in maps)
-    if fault := _fault(sky, seen, modelled, any_gain=True):
+    if fault := fault_of(sky, seen, modelled, any_gain=True):
         raise EbleakError(f"{what} is not your pipeline's map of its sky: {fault}.")
     if ee > 2 * bb:
         raise EbleakError(
             f"the sky behind {what} has E modes, whose leakage would pass for signal. Give skies "
             "of B modes alone."
         )
-    if not GAINS[0] < np.linalg.norm(seen) / np.linalg.norm(modelled) < GAINS[1]:
+    if not _has_amplitude(sky, seen, modelled):
         warn(
             "the transfer simulations are far from the model's in amplitude. Check that your "
             "pipeline adds no noise and applies no gain or beam, and that the model filters alike."
@@ -137,7 +170,8 @@ class Pass:
         check_cover(seen.any(axis=0)[kept], what, cure=cure, otherwise="are left out")
         kept &= seen.any(axis=0)
         modelled = model.observe(sky)
-        if fault := _fault(sky[:, kept], seen[:, kept], modelled[:, kept]):
+        expected = None if isinstance(model, NoFilter) else modelled[:, kept]
+        if fault := fault_of(sky[:, kept], seen[:, kept], expected):
             raise EbleakError(f"{what} is not your pipeline's map of its sky: {fault}.")
         patch = model.patch
         return cls(
@@ -177,7 +211,7 @@ def _check_history(qu: Array, seen: Array, history: History, what: str) -> None:
     latest = fingerprint(seen)
     for number, earlier in enumerate(history.earlier, 1):
         if is_same(latest, earlier) and history.step > 1e-4:
-            raise EbleakError(
+            raise StaleError(
                 f"{what} is of pass {number}, but its sky is that of pass {history.number}. Send "
                 "this sky through your pipeline, and give the result."
             )
@@ -186,6 +220,32 @@ def _check_history(qu: Array, seen: Array, history: History, what: str) -> None:
             "the sky of the pass was made from another map, and brings a little of that map's "
             "noise into this one. For cross spectra with no noise bias, refine each split itself."
         )
+
+
+def _unexplained(
+    model: ObservationMatrix, sky: Array, checked: Pass, loop: Loop, weights: Array, what: str
+) -> Array:
+    """Return what the earlier passes and the model do not predict of a pass, if it is linear.
+
+    Most of its `sky`, on the patch, is a combination of theirs, whose map is known.
+    """
+    patch = model.patch
+    weights = (weights > 0) * patch.cut_scalar(loop.patch.expand_scalar(loop.hits))
+    skies = Transforms(patch).e_map(loop.modes) + marks_on(patch, loop.marks)
+    products = overlaps(np.vstack([skies, sky]), weights)
+    shares = np.linalg.lstsq(products[:-1, :-1], products[:-1, -1], rcond=1e-12)[0]
+    new, of_new = sky - shares @ skies, checked.seen - shares @ patch.take(loop.seen, loop.patch)
+    rounding = ROUNDING * (1 + np.abs(shares).sum()) * weighted_norm(sky, weights)
+    if weighted_norm(of_new, weights) > MOST_GAIN * weighted_norm(new, weights) + rounding:
+        raise EbleakError(
+            f"{what} differs from the earlier passes by far more than its sky does. It is of "
+            "another split, or your pipeline has changed or is not linear. Check that it adds no "
+            "noise, and that it keeps the flags and the fitted settings of the data. If it makes "
+            "something of an empty sky, give ",
+            Setting("empty_pass"),
+            " in every call.",
+        )
+    return (weights > 0).repeat(2) * (of_new - model.apply(new[None])[0])
 
 
 def pass_of_map(
@@ -217,27 +277,15 @@ def pass_of_map(
     weights = checked.kept * (1.0 if hits is None else model.patch.cut_scalar(hits))
     if history:
         _check_history(qu, as_qu(seen, what, grid=grid_of(qu)), history, what)
-        if history.mark and is_missing(
-            history.mark, model, checked.seen - checked.modelled, weights
-        ):
+        difference, loop = checked.seen - checked.modelled, history.loop
+        if loop and len(loop.seen) and is_same(fingerprint(qu), history.source):
+            on_patch = model.patch.cut(as_qu(sky, "the sky of a pass", grid=grid_of(qu)))
+            difference = _unexplained(model, on_patch, checked, loop, weights, what)
+        if history.mark and is_missing(history.mark, model, difference, weights):
             raise EbleakError(
                 f"{what} lacks the mark of its sky, so it is of another pass or another split, or "
                 "your pipeline smoothed the sky. Scan this sky pixel by pixel, with no beam."
             )
-    error = checked.error(weights)
-    if error > LARGEST_ERROR:
-        raise EbleakError(
-            f"the model is {error:.0%} off on this pass. Above {LARGEST_ERROR:.0%} the passes "
-            "diverge, or converge too slowly. Give it more of the detectors and scans, and filters "
-            "that are like your pipeline's but remove no more. Give ",
-            Setting("hits"),
-            f" too, and check that {what} is of this sky.",
-        )
-    if error > DOUBTFUL_ERROR:
-        warn(
-            f"the model is {error:.0%} off on this pass. Above {DOUBTFUL_ERROR:.0%} two passes "
-            "are seldom enough. Go on until `ebleak refine` has converged, or make a better model."
-        )
     return checked
 
 

@@ -1,319 +1,219 @@
-"""The loop of passes for a user's map: the next sky to filter, and what the last pass achieved."""
+"""The loop of passes for one of a user's maps: what they make of it, and the next sky to filter.
+
+`methods.refinement` has the algebra. A loop holds only the skies and the pipeline's maps of them,
+and every step is solved for afresh. So the model and the noise may change from pass to pass.
+"""
 
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from ebleak.errors import EbleakError, warn
+from ebleak.errors import EbleakError
 from ebleak.formats.obsmat import ObservationMatrix
-from ebleak.formats.passes import History
-from ebleak.geometry.patch import Array
-from ebleak.geometry.stokes import as_qu, as_weights
+from ebleak.formats.passes import History, Loop
+from ebleak.geometry.grid import Grid
+from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.table import grid_of
-from ebleak.ground.cost import LONE
-from ebleak.methods.refinement import DAMPING, EModeFilter, weighted_norm
+from ebleak.geometry.transforms import Transforms, multipoles
+from ebleak.ground.stand_ins import NoFilter
+from ebleak.methods.refinement import EModeFilter, mixing, overlaps, weighted_norm
 from ebleak.parallel.blocks import share
-from ebleak.pipeline.costs import product_cost, whole_map_seconds, work_of
-from ebleak.pipeline.marks import mark_map, new_mark
-from ebleak.pipeline.passes import Pass, covered, fingerprint, is_same, pass_of_map
-from ebleak.pipeline.survey import BandSurvey, Filters, deepest_variance, job_of
-from ebleak.sky.theory import map_response
-from ebleak.spectra.estimator import Estimator
+from ebleak.pipeline.marks import mark_map, marks_on, new_mark
+from ebleak.pipeline.passes import Pass, covered, fingerprint, pass_of_map
+from ebleak.pipeline.survey import Filters, job_of
 
-# Any sky corrects the map exactly for itself, so the solve need not be precise.
-TOLERANCE = 1e-3
-# About the C_l^EE of the CMB's first peaks, in uK^2, so that a dry run need not wait for CAMB.
-EE_LEVEL = 4e-4
-# Another pass is worth its cost if those to come could move r by this many sigma(r).
-WORTH_SIGMAS = 0.2
-MOST_PASSES = 8
-# The most that may be asked for, as in a study.
-PASS_LIMIT = 100
+# Steps that shrink more slowly than this have reached the limit that noise and rounding set.
+SLOWEST = 0.75
 
 
-@dataclass(frozen=True)
-class PassReport:
-    """What one pass measured.
+def contraction(loop: Loop) -> float:
+    """Return the factor by which the steps shrink in a pass.
 
-    Attributes
-    ----------
-    number
-        Counted from 1.
-    model_error
-        The rms of the pipeline's map of the sky less the model's, over that of the pipeline's.
-    bb_change
-        The relative change of the purified map's BB, with bins weighted as in a fit of r.
-    sigmas
-        The power of that change, as a bias on r in this map's own sigma(r).
-    contraction, persistence
-        The size of the next sky's change over this one's, which is under 1 if the passes converge;
-        and the part of that which goes on in the same direction.
+    The first pass finds the modes that are seen well, and says little of the rest. Those shrink by
+    about half of the model's error.
     """
+    factor = loop.lengths[-1] / max(loop.lengths[-2], 1e-100)
+    if len(loop.seen) == 1:
+        factor = max(factor, loop.model_errors[0] / 2)
+    return float(min(factor, SLOWEST))
 
-    number: int
-    model_error: float
-    bb_change: float
-    sigmas: float
-    contraction: float
-    persistence: float
 
-    @property
-    def sigmas_left(self) -> float:
-        """An estimate of the bias that further passes would remove."""
-        # The first steps shrink faster than later ones, so no less than half is taken to be next.
-        following = min(max(self.contraction, 0.5), 1.0)
-        # Steps in one direction add up as a geometric series.
-        return self.sigmas * (following / (1 - min(max(self.persistence, 0.0), 0.7))) ** 2
+def still_to_come(factor: float) -> float:
+    """Return the sum of all further changes over the last one, if each is `factor` times that."""
+    return factor / (1 - factor)
 
-    @property
-    def worth_another(self) -> bool:
-        """Whether another pass is worth its cost."""
-        return self.sigmas_left > WORTH_SIGMAS
 
-    def __str__(self) -> str:
-        verdict = "another pass is worth it" if self.worth_another else "no further pass is needed"
-        return (
-            f"pass {self.number}: the model's error is {self.model_error:.1%}\n"
-            f"it changed BB by {self.bb_change:+.1%}, and took out leakage like {self.sigmas:.2g} "
-            f"sigma(r)\n{verdict}: about {self.sigmas_left:.1g} sigma(r) is left to gain"
-        )
+def on_pixels(loop: Loop, patch: Patch) -> Loop:
+    """Return a loop on another patch, with no hits in the pixels that it lacks."""
+    hits = patch.cut_scalar(loop.patch.expand_scalar(loop.hits))
+    return replace(loop, patch=patch, hits=hits, seen=patch.take(loop.seen, loop.patch))
+
+
+def sky_of(history: History, grid: Grid) -> Array:
+    """Return the whole sky that has a history."""
+    assert history.modes is not None
+    return grid.field(history.modes, 2) + mark_map(history.mark, grid)
 
 
 @dataclass(frozen=True, eq=False)
-class Refined:
-    """A map after its passes.
+class Taken:
+    """What passes take from one map, on the patch of a model.
 
     Attributes
     ----------
-    map
-        Q and U in uK, on the grid of the original. Purify it with the model.
-    passes
-        What each pass measured, in their order.
+    kept
+        Whether the passes have each pixel.
+    corrections
+        R e - R' e after each pass that is on record, shape (passes, size). The last is the best.
+    count, model_errors
+        How many passes there were, and the model's error in each that is on record.
+    contraction
+        That of its loop, or None for a pass that came without one.
     """
 
-    map: Array
-    passes: list[PassReport]
+    kept: Array
+    corrections: Array
+    count: int
+    model_errors: list[float]
+    contraction: float | None
+
+    @classmethod
+    def of(cls, loop: Loop, model: ObservationMatrix) -> "Taken":
+        """Return what a loop takes, for any model. Collective."""
+        loop = on_pixels(loop, model.patch)
+        skies = Transforms(model.patch).e_map(loop.modes) + marks_on(model.patch, loop.marks)
+        kept = loop.hits > 0
+        rows = kept.repeat(2) * (loop.weights @ (loop.seen - model.apply(skies)))
+        return cls(kept, rows, len(rows), loop.model_errors.tolist(), contraction(loop))
+
+    def after(self, values: Array) -> Array:
+        """Return the map after the last pass, with zero in the pixels that are not kept."""
+        return self.kept.repeat(2) * values - self.corrections[-1]
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """What a map's passes add up to.
+
+    Attributes
+    ----------
+    loop
+        The passes, with their `weights` and `lengths`.
+    residual, purified_change
+        What the Wiener filter leaves of the corrected map, and of the last pass's change to that.
+        Weighted by the hits, they are nearly what a purification would leave.
+    persistence
+        The share of the last change of e that the next step repeats.
+    following
+        The E coefficients of the next sky.
+    """
+
+    loop: Loop
+    residual: Array
+    purified_change: Array
+    persistence: float
+    following: Array
 
 
 class Refiner:
-    """Makes the skies for one map. The arguments are those of `refine_map`."""
-
-    def __init__(
-        self,
-        ground: Array,
-        model: ObservationMatrix,
-        *,
-        depth_uk_arcmin: float,
-        hits: Array | None,
-        fwhm_arcmin: float,
-        pixel_window: bool,
-    ) -> None:
-        self._qu, self._model, patch = as_qu(ground, "the map"), model, model.patch
-        self._grid = grid = grid_of(self._qu)
-        self._hits = 1.0 * covered(self._qu, model)
-        if hits is not None:
-            self._hits *= as_weights(hits, "the hit map", grid=grid, like="the map")
-        if not self._hits.any():
-            raise EbleakError("the hit map has no pixel of the map. Check its frame.")
-        relative = patch.cut_scalar(self._hits / self._hits.max())
-        beam = map_response(
-            fwhm_arcmin, grid, patch.lmax, pixel_window=pixel_window, window=self._hits
-        )
-        self._survey = BandSurvey(patch, relative, beam, Filters.of(model), job_of(model))
-        self._depth, self._variance = (
-            depth_uk_arcmin,
-            deepest_variance(patch, relative, depth_uk_arcmin),
-        )
-        step = min(16, max(grid.resolved // 4, 1))
-        self._edges = np.arange(min(32, grid.resolved // 2), grid.resolved + 1, step)
-        self._estimator = Estimator(patch, self._edges, quadrature=False)
-
-    @cached_property
-    def _wiener(self) -> EModeFilter:
-        return EModeFilter(self._survey, self._variance, "iterative", tolerance=TOLERANCE)
-
-    @property
-    def iterations(self) -> int:
-        """How many a solve is likely to take, by the usual bound for conjugate gradients."""
-        survey = self._survey
-        typical = survey.patch.typical(survey.hits)
-        ratio = EE_LEVEL * typical / (self._variance * survey.patch.pixel_area)
-        condition = 1 + ratio / (1 + DAMPING**2 * ratio) / typical
-        return round(2 + 0.5 * np.sqrt(condition) * np.log(2 / TOLERANCE))
-
-    def seconds(self, *, after_pass: bool) -> float:
-        """Return the time of `next` or of `first` on the dry run's reference machine."""
-        survey, maps = self._survey, 1 + after_pass
-        ranks, product = survey.resources.ranks, product_cost(survey.filters)
-        observe = LONE * product.in_block / ranks
-        transforms = -(-maps // ranks) * work_of(survey.patch, observe).transform
-        # The skies that come and go cover the sphere, and the one that comes is fitted.
-        whole = whole_map_seconds(self._grid, survey.patch.lmax)
-        return 2 * self.iterations * (transforms + observe) + (40 if after_pass else 2) * whole
-
-    @property
-    def memory_gb(self) -> float:
-        """About what a call takes beside the map and the model."""
-        return (150 * self._grid.npix + 100 * self._survey.patch.lmax**2) / 1e9
-
-    def _step(self, maps: Array, before: Array | None = None) -> tuple[Array, Array]:
-        """Return `EModeFilter.step` of maps that every rank has. The ranks share the solves."""
-        comm = self._survey.store.comm
-        rows = share(len(maps), comm)
-        local = slice(rows.start, rows.stop)
-        results = self._wiener.step(maps[local], None if before is None else before[local])
-        modes, rest = (np.concatenate(comm.allgather(values)) for values in results)
-        return modes, rest
-
-    def _sky(self, modes: Array, history: History) -> tuple[Array, History]:
-        """Return the sky of some E modes, with a history that holds them if it is cut out."""
-        kept = None if self._grid.is_whole else modes
-        return self._grid.field(modes, 2), replace(history, modes=kept)
-
-    def _check_depth(self, rest: Array) -> None:
-        """Warn if the map's B modes are far from the noise that it is said to have."""
-        patch, hits = self._survey.patch, self._survey.hits
-        white = self._variance * hits.sum() * patch.pixel_area**2 / (4 * np.pi)
-        ratio = np.median(self._estimator.pseudo_autos(rest)) / white
-        # Filters take out some noise, and lensing and leakage add to it.
-        if not 0.15 < ratio < 1e4:
-            warn(
-                f"the map's B modes are like noise of {self._depth * ratio**0.5:.2g} uK-arcmin, "
-                f"not {self._depth:g}. Check the depth and the units: with too large a depth no "
-                "number of passes removes the bias."
-            )
-
-    def first(self) -> tuple[Array, History]:
-        """Return the first sky, on the map's grid, and its history."""
-        (modes,), rest = self._step(self._survey.patch.cut(self._qu)[None])
-        self._check_depth(rest)
-        return self._sky(modes, History.of_first(fingerprint(self._qu), self._qu))
-
-    def marked(self, sky: Array, history: History) -> tuple[Array, History]:
-        """Return a sky that is to leave as a file, with a mark that is its own."""
-        seed = zlib.crc32(repr((history.source, history.earlier)).encode())
-        mark = new_mark(sky, self._variance**0.5, seed)
-        return sky + mark_map(mark, self._grid), replace(history, mark=mark)
-
-    def _bb_changes(self, after: Array, change: Array) -> tuple[float, float]:
-        """Return `bb_change` and `sigmas`, from what the Wiener filter leaves of two maps."""
-        survey, estimator, edges = self._survey, self._estimator, self._edges
-        hits = survey.hits
-        before, now, of_change = estimator.pseudo_autos(np.array([after - change, after, change]))
-        fsky = hits.sum() ** 2 / np.sum(hits**2) * survey.patch.pixel_area / (4 * np.pi)
-        variance = 2 * now**2 / (np.diff(edges**2) * fsky)
-        weights = estimator.average @ survey.theory.bb_tensor / variance
-        sigmas = weights @ of_change / np.sqrt(weights**2 @ variance)
-        return float(weights @ now / (weights @ before) - 1), float(sigmas)
-
-    def checked_pass(self, sky: Array, seen: Array, history: History | None, what: str) -> Pass:
-        """Return a pass of this map, having checked its two maps."""
-        return pass_of_map(
-            self._qu, self._model, sky, seen, history=history, hits=self._hits, what=what
-        )
-
-    def next(
-        self, sky: Array, seen: Array, history: History | None, what: str = "the filtered sky"
-    ) -> tuple[Array, PassReport, Array, History]:
-        """Take a pass. Return the corrected map, the report, and the next sky with its history."""
-        qu, patch, hits = self._qu, self._survey.patch, self._survey.hits
-        checked = self.checked_pass(sky, seen, history, what)
-        sky, source = as_qu(sky, "the sky of a pass", grid=self._grid), fingerprint(qu)
-        if history and history.mark:
-            sky = sky - mark_map(history.mark, self._grid)
-        before = history.modes if history else None
-        if before is None:
-            before = self._grid.analyse(sky, patch.lmax)[0]
-        if history is None or not is_same(history.source, source):
-            history = History.of_first(source, qu)
-        correction, result = checked.seen - checked.modelled, checked.correct(qu)
-        change = checked.kept.repeat(2) * patch.cut(history.correction) - correction
-        # A pixel that the pass lacks stays uncorrected here, since zero would pass for data.
-        maps = np.array([patch.cut(qu) - correction, change])
-        modes, rest = self._step(maps, np.array([before, 0 * before]))
-        self._check_depth(rest[:1])
-        following, history = self._sky(modes[0], history)
-        moved, moved_before = patch.cut(following - sky), patch.cut(history.change)
-        step = weighted_norm(moved, hits) / weighted_norm(patch.cut(following), hits)
-        contraction, persistence = step / history.step if history.step else 0.0, 0.0
-        if length := weighted_norm(moved_before, hits):
-            persistence = float(np.sum(hits.repeat(2) * moved * moved_before)) / length**2
-        report = PassReport(
-            history.number, checked.error(hits), *self._bb_changes(*rest), contraction, persistence
-        )
-        if contraction >= 1 and report.sigmas > 1:
-            raise EbleakError(
-                f"the passes do not converge: pass {report.number} changes the sky "
-                f"{contraction:.2g} times as much as the one before. The model, which is "
-                f"{report.model_error:.0%} off, loses modes that your pipeline keeps. Give it "
-                "scans in every direction, and filters that remove no more than yours."
-            )
-        earlier = [*history.earlier, fingerprint(as_qu(seen, what, grid=self._grid))]
-        taken, moved = (patch.expand(values, self._grid) for values in (correction, moved))
-        history = History(source, earlier, taken, moved, step, modes=history.modes)
-        return result, report, following, history
-
-
-def refine_map(
-    ground: Array,
-    model: ObservationMatrix,
-    pipeline: Callable[[Array], Array],
-    *,
-    depth_uk_arcmin: float,
-    passes: int | None = None,
-    hits: Array | None = None,
-    fwhm_arcmin: float = 0.0,
-    pixel_window: bool = False,
-) -> Refined:
-    """Correct a map for a model that is not its exact matrix. This starts MPI, on one rank.
-
-    Pass k estimates the map's E modes e_k by a Wiener filter, sends them through the true filters R
-    and the model R', and takes m_k = m - (R e_k - R' e_k). What still leaks is (R - R')(E - e_k).
+    """Takes the passes of one map. All is collective over the ranks that hold the model.
 
     Parameters
     ----------
-    ground
-        The map m: Q, U or I, Q, U in uK_CMB and the COSMO convention, HEALPix or CAR.
+    qu
+        The map, as whole maps of Q and U.
     model
-        R'.
-    pipeline
-        Takes a sky's Q and U on the map's grid, and returns its noiseless map, filtered as the
-        data were. Each pass calls it once.
-    depth_uk_arcmin
-        The white noise of Q or U in this map, where the hits are at their hit-weighted mean.
-    passes
-        How many to make, at most 100. The default goes on while another is worth it, up to 8.
+        R', which is `NoFilter` if the user has none.
     hits
-        Hits or inverse noise variances, on any scale. The default is even noise.
-    fwhm_arcmin, pixel_window
-        The map's beam, as `SpectrumEstimator` takes it.
+        One whole map, on any scale. The default is even noise.
 
-    Returns
-    -------
-    Refined
-        The last m_k, as Q and U in uK, and a report of each pass.
+    Attributes
+    ----------
+    values, hits
+        The map and the relative hits, on the model's patch.
     """
-    if not callable(pipeline) or (passes is not None and passes < 1):
-        raise EbleakError("give the pipeline as a function of a sky, and 1 or more passes.")
-    if passes is not None and passes > PASS_LIMIT:
-        raise EbleakError(f"`passes` is {passes}, and the limit is {PASS_LIMIT}. Give fewer.")
-    refiner = Refiner(
-        ground,
-        model,
-        depth_uk_arcmin=depth_uk_arcmin,
-        hits=hits,
-        fwhm_arcmin=fwhm_arcmin,
-        pixel_window=pixel_window,
-    )
-    (sky, history), reports = refiner.first(), []
-    for _ in range(passes or MOST_PASSES):
-        result, report, sky, history = refiner.next(sky, pipeline(sky.copy()), history)
-        reports.append(report)
-        if passes is None and not report.worth_another:
-            break
-    if report.worth_another:
-        warn(f"pass {report.number} leaves about {report.sigmas_left:.1g} sigma(r) of bias on r.")
-    return Refined(result, reports)
+
+    def __init__(self, qu: Array, model: ObservationMatrix, hits: Array | None = None) -> None:
+        self.qu, self.model, self.patch, self.grid = qu, model, model.patch, grid_of(qu)
+        self._weights = covered(qu, model) * (1.0 if hits is None else hits)
+        if not self._weights.any():
+            raise EbleakError("the hit map has no pixel of the map. Check its frame.")
+        self.values = self.patch.cut(qu)
+        self.hits = self.patch.cut_scalar(self._weights / self._weights.max())
+        self._comm = job_of(model).comm
+
+    def begun(self, spectrum: Array, variance: float, history: History | None = None) -> Loop:
+        """Return the loop that led to a sky, or one of no passes, with this Wiener filter."""
+        if history and history.loop:
+            loop = on_pixels(history.loop, self.patch)
+            hits = self.hits * (loop.hits > 0) if len(loop.seen) else self.hits
+            return replace(loop, hits=hits, spectrum=spectrum, variance=variance)
+        modes = np.empty((0, multipoles(self.patch.lmax).size), complex)
+        seen, none = np.empty((0, self.patch.size)), np.empty(0)
+        return Loop(self.patch, self.hits, spectrum, variance, modes, [], seen, none, none, none)
+
+    def checked(self, sky: Array, seen: Array, history: History | None, what: str) -> Pass:
+        """Return a pass of this map, having checked its two whole maps."""
+        return pass_of_map(
+            self.qu, self.model, sky, seen, history=history, hits=self._weights, what=what
+        )
+
+    def with_pass(self, loop: Loop, history: History, checked: Pass) -> Loop:
+        """Return a loop with one more pass, of the sky that has this history."""
+        assert history.modes is not None
+        hits = loop.hits * checked.kept
+        return replace(
+            loop,
+            hits=hits,
+            modes=np.vstack([loop.modes, history.modes]),
+            marks=[*loop.marks, history.mark],
+            seen=np.vstack([loop.seen, checked.seen]),
+            model_errors=np.append(loop.model_errors, checked.error(hits)),
+        )
+
+    def mixed(self, loop: Loop) -> Mixture:
+        """Solve for the step from each of a loop's skies, and mix them."""
+        model, comm, count = self.model, self._comm, len(loop.seen)
+        operator = None if isinstance(model, NoFilter) else Filters.of(model).load()
+        wiener = EModeFilter(self.patch, loop.hits, loop.spectrum, loop.variance, operator, comm)
+        modes = np.pad(loop.modes, ((1, 0), (0, 0)))
+        left = self.values - np.pad(loop.seen, ((1, 0), (0, 0)))
+        left += model.apply(marks_on(self.patch, [None, *loop.marks]))
+        rows = list(share(count + 1, comm))
+        steps = np.concatenate(comm.allgather(wiener.step(left[rows], modes[rows])))
+        moves = wiener.skies(steps)
+        products, weights = overlaps(moves, loop.hits), np.zeros((count + 1, count + 1))
+        for number in range(1, count + 2):
+            weights[number - 1, :number] = mixing(products[:number, :number])
+        # Any weights are valid, and rounding keeps the number of ranks from showing in them.
+        weights = comm.bcast(weights.round(4))
+        weights[:, 0] = 1 - weights[:, 1:].sum(axis=1)
+        moves = weights @ moves
+        lengths = np.array([weighted_norm(move, loop.hits) for move in moves])
+        last = weights[-1] - weights[max(count - 1, 0)]
+        (of_sky,), inside = wiener.skies(last[None] @ modes), (loop.hits > 0).repeat(2)
+        change = inside * (last @ left + model.apply(of_sky[None]))
+        if count:
+            mine = slice(int(comm.rank == 0))
+            change -= model.apply(wiener.skies(comm.bcast(wiener.step(change[mine], modes[mine]))))
+        along, whole = overlaps(np.array([of_sky, moves[-1]]), loop.hits)[0, ::-1]
+        return Mixture(
+            replace(loop, weights=weights[1:, 1:], lengths=lengths),
+            inside * (weights[-1] @ left - model.apply(moves[-1:])[0]),
+            inside * change[0],
+            float(along / max(whole, 1e-100)),
+            (weights[-1] @ (modes + steps)).astype(np.complex64).astype(complex),
+        )
+
+    def following(self, mixture: Mixture, earlier: list[list[float]]) -> History:
+        """Return the history of the next sky, given the fingerprints of the pipeline's maps."""
+        loop, source = mixture.loop, fingerprint(self.qu)
+        step = loop.lengths[-1] / np.sqrt(2 * loop.hits.sum())
+        mark = new_mark(step, loop.variance**0.5, zlib.crc32(repr((source, earlier)).encode()))
+        relative = loop.lengths[-1] / max(loop.lengths[0], 1e-100)
+        return History(source, earlier, float(relative), mark, mixture.following, loop)
+
+    def corrected(self, loop: Loop) -> Array:
+        """Return the whole map after a loop's passes, with zero in the pixels that are left out."""
+        return self.patch.expand(Taken.of(loop, self.model).after(self.values), self.grid)

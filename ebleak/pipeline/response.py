@@ -4,6 +4,8 @@ Noiseless skies that went through the filters and the method give the size of th
 probes give its shape in l. `spectra.response` has the algebra.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ebleak.errors import EbleakError
@@ -11,7 +13,8 @@ from ebleak.geometry.patch import Array
 from ebleak.pipeline.cross_spectra import ARRAYS, mean_powers
 from ebleak.pipeline.layout import Pair
 from ebleak.pipeline.road import Road
-from ebleak.spectra.response import Response, Skies
+from ebleak.spectra.estimator import pseudo_powers
+from ebleak.spectra.response import Response, Skies, ratio_or_zero
 
 
 def _input_spectrum(road: Road, role: str, pair: Pair) -> Array:
@@ -61,6 +64,31 @@ def _calibrated(road: Road, channel: str, model: dict[Pair, Skies]) -> dict[Pair
     return result
 
 
+def _after_passes(road: Road, model: dict[Pair, Skies]) -> dict[Pair, Skies]:
+    """Scale a model's skies of E modes to what maps with passes hold of them.
+
+    Passes give the E modes the model's filters, but for those that the pipeline has lost. The maps
+    before them have the pipeline's transfer function, and their own power gives the rest.
+    """
+    if "seen" not in road.powers and not road.has_own_transfer:
+        return model
+    true = _calibrated(road, "EE", model) if "seen" in road.powers else model
+    factors = []
+    for part, band in enumerate(road.bands):
+        of_pipeline, of_model = (x[part, part].powers.mean(axis=0) for x in (true, model))
+        factors.append(ratio_or_zero(of_pipeline, of_model))
+        if band.passes:
+            harmonics, after = road.channels["EE"].harmonics[part], band.splits.values.mean(axis=0)
+            maps = np.array([after, after + band.passes.taken[-1].mean(axis=0)])
+            weights = harmonics.averages.sum(axis=1)[None]
+            powers = pseudo_powers(harmonics.of(maps, maps), weights, road.bins.edges)
+            factors[-1] *= ratio_or_zero(powers[0, 0], powers[1, 1])
+    roots = np.sqrt(np.abs(factors))
+    return {
+        (a, b): replace(x, powers=x.powers * roots[a] * roots[b]) for (a, b), x in model.items()
+    }
+
+
 def find_responses(road: Road) -> None:
     """Set each channel's `responses`: a `Response` for each pair of parts.
 
@@ -70,7 +98,9 @@ def find_responses(road: Road) -> None:
     """
     for name, channel in road.channels.items():
         signal = skies_of(road, "B" if name == "BB" or road.has_own_transfer else "EE", name)
-        if "seen" in road.powers:
+        if name == "EE" and any(band.passes for band in road.bands):
+            signal = _after_passes(road, signal)
+        elif "seen" in road.powers:
             signal = _calibrated(road, name, signal)
         e_only, channel.responses = skies_of(road, "E") if name == "BB" else {}, {}
         for number, pair in enumerate(road.pairs):
@@ -102,9 +132,12 @@ def pipeline_over_model(road: Road, mode: str) -> Array:
 
 
 def calibration_factors(road: Road) -> tuple[Array, Array]:
-    """Return the first band's `pipeline_over_model` in the bins asked for, and its error."""
-    true, asked = road.bb.responses[0, 0], road.bins.asked
-    assert true.signal is not None
-    factors, spectrum = pipeline_over_model(road, "B")[0, asked], true.signal.spectrum
-    deviations = np.sqrt(true.calibration_covariance(spectrum).diagonal())
-    return factors, np.abs(factors * (deviations / (true.windows("B") @ spectrum))[asked])
+    """Return each part's `pipeline_over_model` in the bins asked for, and its error."""
+    factors, errors = pipeline_over_model(road, "B")[:, road.bins.asked], []
+    for part in range(len(road.bands)):
+        true = road.bb.responses[part, part]
+        assert true.signal is not None
+        spectrum = true.signal.spectrum
+        deviations = np.sqrt(true.calibration_covariance(spectrum).diagonal())
+        errors.append(ratio_or_zero(deviations, true.windows("B") @ spectrum)[road.bins.asked])
+    return factors, np.abs(factors * np.array(errors))

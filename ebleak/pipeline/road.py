@@ -72,10 +72,10 @@ class Road:
     eb_probes, eb
         For a result `of_splits`: the response to EB, and what makes its band powers.
     stacks
-        Each part's maps before and after its method, by role: "splits"; "simulations"; noiseless
-        skies of "B", "E" and "EE" that measure the response; those of E "averaged" over the pixels;
-        and those that compare the pipeline with its model, "seen", "modelled", "model B" and
-        "model E".
+        Each part's maps before and after its method, by role: "splits"; "simulations", of which a
+        few may be "refined" by passes; noiseless skies of "B", "E" and "EE" that measure the
+        response; those of E "averaged" over the pixels; and those that compare the pipeline with
+        its model, "seen", "modelled", "model B" and "model E".
     powers
         The pseudo powers of every pair of maps, by role.
     probed
@@ -88,6 +88,9 @@ class Road:
     removed, unresolved
         For each band: the angle and the gains that were taken out of its maps, and the power of
         its unresolved E modes over that expected.
+    leftover, earlier
+        With passes, the BB that they leave, shape (pairs of bands, bins), and the data's BB after
+        all of them, after one fewer, and so on.
     sky, noise_shapes
         What was fitted to the data, for ebleak to draw maps like them.
     covariance, nulls
@@ -117,6 +120,8 @@ class Road:
         self.simulated: dict[str, Measured] = {}
         self.removed: list[Removed] = []
         self.unresolved = np.zeros(0)
+        self.leftover: Array | None = None
+        self.earlier: Array | None = None
         self.sky: SkyModel | None = None
         self.noise_shapes: dict[int, NoiseShape] = {}
         self.covariance: Covariance | None = None

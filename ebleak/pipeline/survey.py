@@ -13,7 +13,9 @@ from ebleak.geometry.patch import Array, Patch
 from ebleak.ground.cost import DENSE_ABOVE, ProductCost
 from ebleak.ground.distributed import DistributedMatrix
 from ebleak.ground.operator import Operator
+from ebleak.ground.stand_ins import HarmonicFilter
 from ebleak.methods.algebra.covariance import is_paired
+from ebleak.methods.base import transform_seconds
 from ebleak.parallel.comm import NO_MPI, with_mpi
 from ebleak.parallel.resources import Resources
 from ebleak.runs.job import Job
@@ -86,7 +88,11 @@ class Filters:
     def of(cls, matrix: ObservationMatrix) -> "Filters":
         """Return the filters of a matrix that is in memory."""
         operator = matrix.operator if isinstance(matrix, DistributedMatrix) else matrix
-        return cls(matrix.patch, Constant(operator), matrix.memory_gb, cost=ProductCost.of(matrix))
+        cost = ProductCost.of(matrix)
+        if isinstance(matrix, HarmonicFilter):
+            both_ways = transform_seconds(matrix.patch.ring_count, matrix.patch.lmax)
+            cost = ProductCost(both_ways, both_ways)
+        return cls(matrix.patch, Constant(operator), matrix.memory_gb, cost=cost)
 
     @classmethod
     def none(cls, patch: Patch) -> "Filters":

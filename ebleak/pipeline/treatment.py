@@ -137,6 +137,8 @@ class Treatment:
         read = on_every_rank(lambda: list(map(series.read, numbers)), self.job.comm)
         shape = (len(numbers), series.width)
         values = np.reshape([maps.values for maps in read], (*shape, size or self.band.patch.size))
+        if series.unfiltered:
+            values = self.observe(values)
         return Maps(values, np.reshape([maps.purified for maps in read], shape).astype(bool))
 
     def less_templates(self, maps: Maps) -> Maps:

@@ -9,11 +9,9 @@ from ebleak.config.schema import Case
 from ebleak.errors import EbleakError
 from ebleak.formats.products import Product
 from ebleak.geometry.patch import Array
-from ebleak.linalg.choice import wiener_solver
 from ebleak.methods.base import Assumptions, Method
 from ebleak.methods.config import WITHOUT_KS, Choice, StudyConfig
 from ebleak.methods.matrix import Eigenmodes
-from ebleak.methods.refinement import EModeFilter
 from ebleak.pipeline.band_powers import Calibration
 from ebleak.pipeline.counts import default_probes
 from ebleak.pipeline.layout import Layout
@@ -69,11 +67,10 @@ class Pipeline:
     def _make_passes(self) -> None:
         """Correct the maps for each noise level, on which the Wiener filter depends."""
         survey, count = self._survey, self._config.model.passes
-        solver = wiener_solver(survey.patch.size, survey.resources)
         for case in self._config.cases.values():
             if case.noise not in self._refined:
-                wiener = EModeFilter(survey, self._deepest_variance(case), solver)
-                passes = Passes(survey, wiener, count, case.noise)
+                variance = self._deepest_variance(case)
+                passes = Passes(survey, self._maps.sky, variance, count, case.noise)
                 self._refined[case.noise] = self._maps.after(passes)
 
     def _components(self, choice: Choice, case: Case) -> tuple[Components, Components]:

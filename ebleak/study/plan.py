@@ -11,7 +11,6 @@ from ebleak.ground.filters.table import is_one_projection
 from ebleak.ground.groups import group_sizes
 from ebleak.ground.rows import PEAK_OVER_TILES
 from ebleak.ground.sizes import Sizes, estimate_sizes
-from ebleak.linalg.choice import dense_solve_gb, wiener_solver
 from ebleak.methods.config import StudyConfig
 from ebleak.parallel.resources import RANK_OVERHEAD_GB, Resources
 from ebleak.runs.plan import Plan
@@ -87,8 +86,6 @@ def _memory_gb(config: StudyConfig, sizes: Sizes, job: Resources) -> tuple[float
     work = work_of(config, sizes, job)
     costs = [choice.method.cost(choice.settings, work, job) for choice in config.chosen.values()]
     other = max(making - held, coupling, *(cost.other_gb for cost in costs))
-    if config.makes_passes and wiener_solver(sizes.values, job) == "dense":
-        other = max(other, dense_solve_gb(sizes.values) / job.ranks)
     first = max(other, *(cost.first_gb for cost in costs))
     base, neighbours = RANK_OVERHEAD_GB + fixed / 1e9 + held, job.ranks / job.nodes
     return base + first, base + other, neighbours * base + max(first, neighbours * other)

@@ -21,9 +21,9 @@ from ebleak.ground.cost import (
 )
 from ebleak.ground.filters.table import is_one_projection
 from ebleak.ground.sizes import Sizes
-from ebleak.linalg.choice import dense_solve_seconds, wiener_solver
 from ebleak.methods.base import Work, transform_seconds
 from ebleak.methods.config import StudyConfig
+from ebleak.methods.refinement import DEGREE, FEW_SKIES
 from ebleak.parallel.resources import Resources
 from ebleak.pipeline.costs import coupling_seconds, harmonics_seconds, theory_seconds
 from ebleak.pipeline.counts import default_probes
@@ -31,8 +31,8 @@ from ebleak.pipeline.probes import MARGIN
 from ebleak.sky.compressed import compressed_gb
 from ebleak.study import toast_cost
 
-# Typical iterations of the Fisher bound and of the Wiener filter. They depend on the settings.
-BOUND_ITERATIONS, WIENER_ITERATIONS = 45, 120
+# Typical iterations of the Fisher bound. They depend on the settings.
+BOUND_ITERATIONS = 45
 
 
 def _draw_seconds(config: StudyConfig) -> float:
@@ -101,19 +101,13 @@ def passed_maps(config: StudyConfig) -> int:
 
 
 def _pass_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str, float]:
-    work, n = work_of(config, sizes, job), sizes.values
-    step, seconds = 2 * (work.transform + work.observe), {}
-    solve = WIENER_ITERATIONS * step
-    if wiener_solver(n, job) == "dense":
-        solve, factor = 2e-10 * n**2, dense_solve_seconds(n, job.ranks, job.threads)
-        covariance = (2 * n * work.observe + 2e-7 * n**2) / job.ranks
-        seconds["covariance"] = passed_levels(config) * covariance
-        seconds["wiener"] = passed_levels(config) * factor
+    work = work_of(config, sizes, job)
     truly = _observe_seconds(config.filters, sizes, job)
     if config.filters.route == "toast":
         truly = config.toast.group_size * toast_cost.map_seconds(config, sizes)[0]
-    each = solve + 1.5 * step + truly
-    return seconds | {"passes": passed_maps(config) * each / job.ranks}
+    each = (DEGREE + 2) * (work.transform + work.observe) + truly
+    mixing = passed_levels(config) * (config.model.passes + 3) * FEW_SKIES
+    return {"wiener": mixing * each / job.ranks, "passes": passed_maps(config) * each / job.ranks}
 
 
 def _map_seconds(config: StudyConfig, sizes: Sizes, job: Resources) -> dict[str, float]:

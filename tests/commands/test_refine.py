@@ -13,6 +13,8 @@ import scipy.sparse
 from astropy.io import fits
 
 import ebleak
+from ebleak.inputs.pass_files import PassFiles, SeenReader
+from ebleak.inputs.reading import MapReader
 from ebleak.sky.theory import gaussian_beam, planck_theory
 from tests.support import ROOT
 from tests.users import draw_alm, random_sky, refused, rms, run, save, sky
@@ -76,11 +78,12 @@ def test_each_pass_takes_leakage_out_of_the_purified_map(loop, tmp_path):
 def test_a_step_reports_the_error_the_change_and_a_verdict(loop, tmp_path):
     seen, first = (ebleak.read_map(path).qu for path in (loop.seen[0], loop.skies[0]))
     error = rms(seen - loop.model.observe(first)) / rms(seen)
-    assert f"pass 1: the model's error is {error:.1%}" in loop.said[1] and 0.05 < error < 0.15
-    assert "another pass is worth it" in loop.said[1]
+    cleaned = run(*loop.clean, *loop.first, "--out", tmp_path / "pure.fits").out
+    assert f"pass 1: the model's error is {error:.1%}" in cleaned and 0.05 < error < 0.15
     later = run(*loop.refine, *loop.last, "--out", tmp_path / "sky3.fits").out
     changes = [float(re.search(r"BB by (\S+)%", text)[1]) for text in (loop.said[1], later)]
-    assert changes[0] < -20 and abs(changes[1]) < 10 and "sky of pass 3" in later
+    assert changes[0] < -3 * abs(changes[1]) and "sky of pass 3" in later
+    assert "no further pass is needed" in later
 
 
 def test_the_api_runs_the_same_loop(loop, workflow, survey, tmp_path):
@@ -92,11 +95,11 @@ def test_the_api_runs_the_same_loop(loop, workflow, survey, tmp_path):
 
     ground = ebleak.read_map(loop.map).qu
     with pytest.warns(ebleak.EbleakWarning, match="pass 1 leaves about"):
-        ebleak.refine_map(ground, loop.model, pipeline, **KNOWN, passes=1)
+        ebleak.refine_map(ground, None, pipeline, **KNOWN, passes=1)
     with warnings.catch_warnings(action="ignore"):
         refined = ebleak.refine_map(ground, loop.model, pipeline, **KNOWN, passes=2)
-    files = (ebleak.read_map(path).qu for path in loop.last[1:])
-    expected = ebleak.apply_pass(ground, loop.model, *files)
+    files = PassFiles.read(SeenReader(MapReader(), ebleak.read_map(loop.map)), loop.last[1:])
+    expected = files.correct(ebleak.read_map(loop.map), loop.model, None, None).qu
     # They differ by the model's error on the mark that a file has.
     assert rms(refined.map - expected) < 0.15 * rms(loop.noise) < 0.05 * rms(ground - expected)
     said = float(re.search(r"error is (\S+)%", loop.said[1])[1])
@@ -109,21 +112,6 @@ def test_the_loop_stops_at_once_if_the_model_is_right(loop):
     (report,) = refined.passes
     assert report.model_error < 1e-12 and "no further pass" in str(report)
     np.testing.assert_allclose(refined.map, ground, atol=1e-12)
-
-
-def test_a_model_that_cannot_converge_is_refused(loop):
-    model, patch = loop.model, loop.model.patch
-    # This model passes one pattern a quarter as well as the pipeline does.
-    weak = patch.cut(random_sky(32, "e", 3)[1:])
-    lost = 0.75 * np.outer(model.matrix @ weak, weak) / (weak @ weak)
-    harsh = ebleak.ObservationMatrix(patch, model.matrix.toarray() - lost)
-    ground = model.observe(sky(32, e=draw_alm(planck_theory(95).ee, 1))) + loop.noise
-    with pytest.raises(ebleak.EbleakError, match="do not converge"):
-        ebleak.refine_map(ground, harsh, model.observe, depth_uk_arcmin=DEPTH, passes=3)
-    uneven = np.random.default_rng(1).uniform(0.1, 1.9, patch.size)[:, None]
-    far = ebleak.ObservationMatrix(patch, model.matrix * uneven)
-    with pytest.raises(ebleak.EbleakError, match="or converge too slowly"):
-        ebleak.refine_map(ground, far, model.observe, **KNOWN)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +137,7 @@ def test_a_map_that_is_not_of_the_sky_is_refused(loop, tmp_path, words, spoil):
 
 
 def test_the_map_of_a_later_sky_is_known_by_its_mark(loop, tmp_path):
-    """The model is exact here, so the two skies differ by little but their marks."""
+    """The model is exact here, so the later skies differ by little."""
 
     def written(name, qu):
         ebleak.write_map(tmp_path / name, ebleak.SkyMap(qu))
@@ -157,15 +145,15 @@ def test_the_map_of_a_later_sky_is_known_by_its_mark(loop, tmp_path):
 
     ground = written("map.fits", loop.model.observe(loop.e_modes) + loop.noise)
     command, skies, seen = ["refine", ground, *loop.refine[2:]], [], []
-    for number in range(2):
+    for number in range(3):
         last = ["--pass", skies[-1], seen[-1]] if skies else []
         skies.append(tmp_path / f"sky{number}.fits")
         run(*command, *last, "--out", skies[-1])
         seen.append(
             written(f"seen{number}.fits", loop.model.observe(ebleak.read_map(skies[-1]).qu))
         )
-    run(*command, "--pass", skies[1], seen[1], "--out", tmp_path / "sky2.fits")
-    wrong = ["--pass", skies[0], seen[1], "--out", tmp_path / "out.fits"]
+    run(*command, "--pass", skies[2], seen[2], "--out", tmp_path / "sky3.fits")
+    wrong = ["--pass", skies[1], seen[2], "--out", tmp_path / "out.fits"]
     refused(tmp_path, "lacks the mark", "clean", ground, *loop.clean[2:], *wrong)
 
 
