@@ -137,20 +137,16 @@ class AnalysisRun:
         )
         on_root(software, job.comm)  # The code on disk may change while a long job runs.
         self._manifests = {name: for_method(manifest, name) for name in manifest.methods}
-        self._files: dict[str, Files] = {}
+        self._files, digests = dict[str, Files](), dict[Path, str]()
         for name, of_method in self._manifests.items():
             with about(next(iter(manifest.bands))):
                 check_estimator(of_method.definition, manifest.spectra.estimator)
-            alike = (x for key, x in self._files.items() if self._is_alike(key, name))
-            self._files[name] = next(alike, None) or check_files(of_method, job.comm)
+            self._files[name] = check_files(of_method, job.comm, digests)
+            digests |= self._files[name].digests
         first = self._run_of(manifest.method)
-        for files in self._files.values():
-            first.digests |= files.digests
+        first.digests |= digests
         # It is taken out once it has run, so that its maps go before the next method's are read.
         self._first = [first]
-
-    def _is_alike(self, method: str, other: str) -> bool:
-        return self._manifests[method].bands == self._manifests[other].bands
 
     def _run_of(self, method: str) -> _MethodRun:
         is_first = method == self._manifest.method

@@ -40,12 +40,12 @@ def numbers_in(path):
 
 
 def files_that_show(folder, secrets):
-    """Return the files that hold any of some values, to the eight digits of the tables."""
+    """Return the files that hold any of some values, to all the digits that they keep."""
     secrets, showing = np.abs(secrets[secrets != 0]), set()
     for path in (path for path in folder.rglob("*") if path.is_file()):
         found = np.sort(numbers_in(path))
-        # Products hold millions of numbers, so only all the digits tell a secret from chance.
-        margin = 1e-13 if "products" in path.parts or path.suffix == ".fits" else 6e-8
+        # Some files hold so many numbers that only all the digits tell a secret from chance.
+        margin = 1e-13 if path.suffix in (".h5", ".fits", ".json") else 6e-8
         low, high = (np.searchsorted(found, secrets * (1 + x)) for x in (-margin, margin))
         if np.any(high > low):
             showing.add(str(path.relative_to(folder)))
