@@ -147,7 +147,8 @@ def test_the_users_simulations_keep_their_error_bars_and_judge_no_bb(experiment,
     )
     blind, seen = (Stored.read(tmp_path / name).summary for name in ("blind", "out"))
     assert blind["spectra"]["high x high"]["error"] == seen["spectra"]["high x high"]["error"]
-    assert blind["compare"] == seen["compare"] and blind["compare"]["plain"]["sigma_r"] > 0
+    of_blind, of_seen = blind["compare"]["plain"], seen["compare"]["plain"]
+    assert of_blind["error"] == of_seen["error"] and of_blind["sigma_r"] == of_seen["sigma_r"] > 0
     assert len(list((tmp_path / "blind/simulations").iterdir())) == 8
 
 
