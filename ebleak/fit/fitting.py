@@ -137,6 +137,7 @@ def _fit(problem: Problem, settings: Fit, theory: Theory, seed: int) -> FitResul
         "bands": selection.bands,
         "bins": selection.cells.bins[selection.used].tolist(),
         "convergence": _convergence(chains),
+        "scatter_of_simulations": remarks.scatter_of_simulations(problem),
         "reason": None,
     }
     shifts = remarks.shifts_of_omitted(problem, theory, best)

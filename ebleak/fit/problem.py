@@ -111,6 +111,8 @@ def select(cells: Cells, settings: Fit) -> Selection:
     covariance = cells.covariance[np.ix_(rows, rows)]
     windows, coadded, noise, fiducial = arrays
     chosen = Cells(tracers, pairs, cells.bins, windows, coadded, noise, fiducial, covariance)
+    if cells.simulated is not None:
+        chosen = replace(chosen, simulated=cells.simulated[kept])
     if not all(np.isfinite(x[:, used]).all() for x in arrays) or not np.isfinite(covariance).all():
         raise NoFitError("Some band powers, windows or errors are not finite.")
     selection = Selection(chosen, used, templates)

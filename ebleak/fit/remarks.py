@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from ebleak.config.fit import FOREGROUNDS, Fit
 from ebleak.fit.model import DUST_KELVIN, PARAMETERS_OF, one_sky
 from ebleak.fit.priors import USUAL, distinct_frequencies
@@ -15,6 +17,8 @@ NOTABLE_SHIFT = 0.2
 POOR_FIT, SIGMAS = 0.003, 3
 # The prior sets a parameter whose error is above this share of the prior's width.
 SET_BY_PRIOR = 0.8
+# The simulations' r earns a warning if it scatters more than this, and more than chance allows.
+LARGEST_SCATTER, SIGMAS_OF_SCATTER = 1.1, 2.5
 
 
 def shifts_of_omitted(problem: Problem, theory: Theory, best: Array) -> dict[str, float]:
@@ -26,6 +30,23 @@ def shifts_of_omitted(problem: Problem, theory: Theory, best: Array) -> dict[str
             spectra = problem.selection.model(theory, [name]).parts(usual)[name]
             shifts[name] = float(gain[0] @ posterior.likelihood.whitened(spectra)[0])
     return shifts
+
+
+def scatter_of_simulations(problem: Problem) -> dict[str, float] | None:
+    """Return the scatter of r in the covariance's simulations, over what the covariance implies.
+
+    Each is fitted to first order about the fiducial sky. Shrinkage can miss a correlation that only
+    the lowest bin has, and r leans on that bin.
+    """
+    posterior, simulated = problem.posterior, problem.selection.cells.simulated
+    if simulated is None:
+        return None
+    weights = posterior.gain(problem.reference)[1][0]
+    spectra = simulated[..., problem.selection.used].swapaxes(0, 1)
+    ratio = np.std(posterior.likelihood.whitened(spectra) @ weights, ddof=1) / np.linalg.norm(
+        weights
+    )
+    return {"ratio": float(ratio), "error": (2 * (len(spectra) - 1)) ** -0.5}
 
 
 def _of_shift(name: str, shift: float) -> str:
@@ -95,6 +116,15 @@ def warnings(
             f"the model fits poorly: chi^2 is {summary['chi2']:.1f} for {summary['dof']} degrees "
             "of freedom, so r may be biased. Check the foregrounds, the bandpasses, the beams, the "
             "calibration and the covariance."
+        )
+    scatter = summary["scatter_of_simulations"]
+    if scatter and scatter["ratio"] > max(
+        LARGEST_SCATTER, 1 + SIGMAS_OF_SCATTER * scatter["error"]
+    ):
+        yield (
+            f"the error of r may be too small: the simulations' r scatters {scatter['ratio']:.2f} "
+            "times as much as their shrunk covariance implies. Give more simulations, or widen the "
+            "lowest bins."
         )
     if value < -SIGMAS * error:
         yield (

@@ -230,6 +230,17 @@ def test_a_band_with_no_auto_spectrum_is_fitted_through_its_cross_spectra():
     assert abs(result.summary["value"] - 0.02) < 0.2 * result.summary["error"]
 
 
+@pytest.mark.parametrize("factor", [1, 1.4])
+def test_a_covariance_that_understates_the_simulations_scatter_is_caught(factor):
+    sky = analysis([93, 145], galaxy=DUSTY)
+    drawn = np.random.default_rng(0).standard_normal((200, 15))
+    drawn = (factor * drawn @ np.linalg.cholesky(sky.covariance).T).reshape(200, 3, 5)
+    simulated = (sky.cells.fiducial + drawn).swapaxes(0, 1)
+    result = fit(changed(sky, simulated=simulated), ell_min=50)
+    assert result.summary["scatter_of_simulations"]["ratio"] == pytest.approx(factor, rel=0.15)
+    assert said(result.warnings, "may be too small") == (factor > 1)
+
+
 def test_a_template_is_left_out_and_named():
     sky = analysis([93, 145, 280], r=0.02, galaxy=DUSTY)
     *bands, last = sky.cells.tracers
