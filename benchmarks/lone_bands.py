@@ -20,7 +20,7 @@ import tomli_w
 import ebleak
 from benchmarks.commands import measure
 from benchmarks.false_alarms import FWHM_ARCMIN, LMAX, NSIDE, SURVEY
-from benchmarks.real_skies import analyse, gist, road_with_response
+from benchmarks.real_skies import analyse, road_with_response
 from ebleak.errors import noted
 from ebleak.geometry.patch import Array
 from ebleak.pipeline.band_powers import measure_splits
@@ -107,18 +107,17 @@ def band_powers(road: Road, maps: dict[str, Array]) -> Array:
 
 def compare(road: Road, skies: Skies, analyses: int, realisations: int) -> dict[str, Any]:
     """Return each spectrum's error bars, and the noise that is left in it, over its scatter."""
-    variances, warnings = [], list[str]()
+    variances = []
     for number in range(analyses):
         road.options = replace(road.options, seed=100 + number)
-        with noted(shown=False) as said:
+        with noted(shown=False):
             analyse(road, skies.maps(number), "")
         assert road.covariance is not None
         variances.append(road.covariance.matrix.diagonal().reshape(-1, road.used.size))
-        warnings += map(gist, said)
     others = range(analyses, analyses + realisations)
     scatter = np.std([band_powers(road, skies.maps(x)) for x in others], axis=0, ddof=1)
     left = np.mean([band_powers(road, skies.maps(x, sky=0)) for x in others], axis=0)
-    found: dict[str, Any] = {"warnings": {x: warnings.count(x) for x in sorted(set(warnings))}}
+    found = {}
     for number, (channel, pair) in enumerate(reported_spectra(road)):
         if channel == "BB":
             ratios = np.sqrt(np.mean(variances, axis=0)[number]) / scatter[number]
@@ -133,8 +132,8 @@ def main() -> None:
     """Print the results as one line of JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--method", default="resolvent")
-    parser.add_argument("--analyses", type=int, default=16)
-    parser.add_argument("--realisations", type=int, default=300)
+    parser.add_argument("--analyses", type=int, default=12)
+    parser.add_argument("--realisations", type=int, default=200)
     arguments = parser.parse_args()
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     found = dict(vars(arguments))

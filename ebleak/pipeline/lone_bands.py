@@ -159,8 +159,9 @@ def check_stated_noise(road: Road) -> None:
             np.average(x[quiet] / noise[quiet], weights=modes) for x in (whole, whole - sky)
         )
         reach = WRONG_NOISE + SIGMAS * np.sqrt(2 / modes.sum())
-        # What a template leaves of the leakage is not in the fitted sky, and may pass for noise.
-        is_bounded = not road.treatments[0].method.templates
+        # The fitted sky has a template's lensing only roughly, and lacks the leakage that is left
+        # after a subtraction. Either could pass for more noise.
+        is_bounded = not (lone.is_template or road.treatments[0].method.templates)
         if most < 1 - reach or (is_bounded and least > 1 + reach):
             warn(
                 f"the band {first.name} has {'less' if most < 1 else 'more'} noise than its "
