@@ -17,7 +17,7 @@ from ebleak.version import __version__
 # first line of its docstring is its help.
 COMMANDS = (
     *("run", "sweep", "init", "report"),
-    *("template", "coarsen", "refine", "clean", "spectra", "analyse", "obsmat"),
+    *("template", "coarsen", "refine", "clean", "spectra", "check", "analyse", "obsmat"),
 )
 
 

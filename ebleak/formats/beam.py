@@ -30,9 +30,10 @@ def _multipole_column(table: Curves) -> int | None:
     whole = (table.columns == table.columns.round()) & (np.diff(table.columns, prepend=-1) > 0)
     if len(table.columns) > 1 and whole.all(axis=1).any():
         return int(whole.all(axis=1).argmax())
-    # Beams begin near their peaks, and the radii of a profile do not.
-    begins_high = table.columns[:, :3].max(axis=1) > table.columns.max(axis=1) / 2
-    return None if len(table.columns) == 1 or begins_high[0] else 0
+    # A beam begins near 1 and falls. The radii of a profile and the frequencies of a band rise.
+    first = table.columns[0]
+    is_beam = CALIBRATED[0] < first[:3].max() < CALIBRATED[1] and first[-1] <= first[:3].max()
+    return None if is_beam or 0 in table.named("|".join(_PREFERRED)) else 0
 
 
 def _beam_column(table: Curves, axis: int | None, name: str) -> int:
