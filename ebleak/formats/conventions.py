@@ -41,6 +41,11 @@ def parse_unit(text: str) -> str | None:
     return None
 
 
+def is_squared(text: str) -> bool:
+    """Say whether a text spells the square of a map's unit, or the inverse of that."""
+    return is_variance(re.sub(r"^1\s*/|-(?=2\W?$)", "", text.strip()))
+
+
 def is_variance(text: str) -> bool:
     """Say whether a text spells the square of a map's unit."""
     match = _SQUARE.fullmatch(text.strip())

@@ -13,6 +13,7 @@ from ebleak.formats.conventions import (
     CONVENTION_KEYS,
     MICROKELVIN,
     inverted_unit,
+    is_squared,
     parse_convention,
     parse_stokes,
     parse_unit,
@@ -246,6 +247,11 @@ def _settle(
 
     silent, chosen = defaults or {}, _stokes_columns(file, columns, named("columns"))
     keys, unit_cure = unit_keys(file, chosen), (named("units"), " K, mK, uK, K_RJ or MJy/sr")
+    if units is None and (squared := [x for x in keys if is_squared(file.header[x])]):
+        raise EbleakError(
+            f"{file.label} is in {file.header[squared[0]]}, so it holds weights or variances. Give "
+            "the map that goes with it."
+        )
     weights = _weights_file(file, path, keys, weights)
     units = setting(file, keys, lambda x: inverted_unit(x) or parse_unit(x), units, unit_cure)
     units = units or silent.get("units")

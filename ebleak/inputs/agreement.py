@@ -1,4 +1,4 @@
-"""Whether maps that should show one sky can: in their size, and in their sign of U."""
+"""Whether maps that should show one sky can: in their pixels, their size and their sign of U."""
 
 from collections.abc import Sequence
 
@@ -11,6 +11,22 @@ from ebleak.geometry.patch import Array
 UNLIKE = 200.0
 # Signs agree or disagree beyond chance if they do so by this many sigma.
 SIGMAS = 6.0
+# Two bands that share less than this of the smaller one's pixels draw a warning.
+SLIGHT = 0.1
+
+
+def check_overlap(shared: int, smaller: int, other: str) -> None:
+    """Refuse a band that has no pixel of an `other`, given how many it has of the smaller's."""
+    if not shared:
+        raise EbleakError(
+            f"the maps have no pixel in common with the band {other}, so the two have no cross "
+            "spectrum. Check their frames, or analyse each field by itself."
+        )
+    if shared < SLIGHT * smaller:
+        warn(
+            f"the maps share only {shared} pixels with the band {other}, so their cross spectrum "
+            "says little. Check their frames, or analyse each field by itself."
+        )
 
 
 def check_sizes(maps: Sequence[Array], names: Sequence[str]) -> None:
@@ -41,7 +57,12 @@ def check_signs(first: Array, second: Array, names: tuple[str, str]) -> None:
 
 
 def check_agreement(splits: Array, names: Sequence[str]) -> None:
-    """Make both checks of a band's splits, which are on one patch."""
+    """Check that a band's splits, which are on one patch, are maps of one sky."""
+    for split, name in zip(splits, names, strict=True):
+        q, u = split[0::2], split[1::2]
+        # An IAU file's U has changed its sign.
+        if np.count_nonzero(q) > 100 and q.min() >= 0 and u.min() * u.max() >= 0:
+            warn(f"{name} has one sign in every pixel, as weights and hits have. Check that file.")
     check_sizes(list(splits), names)
     for split, name in zip(splits[1:], names[1:], strict=True):
         check_signs(splits[0], split, (names[0], name))

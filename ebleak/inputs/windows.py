@@ -10,6 +10,7 @@ import numpy as np
 
 from ebleak.errors import EbleakError, warn
 from ebleak.geometry.grid import Array, Grid
+from ebleak.inputs.agreement import check_overlap
 from ebleak.inputs.band_files import PartMaps
 from ebleak.runs.progress import log
 
@@ -53,6 +54,13 @@ class Windows:
     def __init__(self, bands: dict[str, Parts], *, shared: bool, by_hits: bool) -> None:
         self._bands, self._shared, self._by_hits = bands, shared, by_hits
         self._found: dict[Grid, tuple[Array, Array | None]] = {}
+        self._pixels: dict[tuple[str, Grid], Array] = {}
+
+    def _pixels_of(self, name: str, grid: Grid) -> Array:
+        """Return the numbers of a band's pixels on a grid."""
+        if (name, grid) not in self._pixels:
+            self._pixels[name, grid] = np.flatnonzero(_footprint(self._bands[name], grid))
+        return self._pixels[name, grid]
 
     def _of_all(self, grid: Grid) -> tuple[Array, Array | None]:
         """Return the pixels of all bands, and the geometric mean of their hits if those differ."""
@@ -85,6 +93,9 @@ class Windows:
         inside = _footprint(parts, grid)
         if not inside.any():
             raise EbleakError("the maps have no pixel in common. Check their frames.")
+        for other in (x for x in self._bands if x > name):
+            theirs = self._pixels_of(other, grid)
+            check_overlap(int(inside[theirs].sum()), min(inside.sum(), theirs.size), other)
         factors = np.ones(grid.npix)
         if self._shared and len(self._bands) > 1:
             before, (inside, hits) = inside.sum(), self._of_all(grid)

@@ -130,6 +130,9 @@ def test_variances_are_inverted_and_a_sky_is_no_hit_map(tmp_path):
     np.testing.assert_allclose(found, hits)
     inverse = save(tmp_path / "b.fits", hits, column_units="1 / K2")
     np.testing.assert_allclose(read_mask(inverse, counts=True), hits)
+    for unit in ("uK^-2", "1 / K2", "K^2"):
+        with pytest.raises(EbleakError, match="holds weights or variances"):
+            read_map(save(tmp_path / "c.fits", [hits] * 3, column_units=unit))
     for counts in (False, True):
         with pytest.raises(EbleakError, match="as a map of the sky has"):
             read_mask(save(tmp_path / "sky.fits", IQU), counts=counts)
