@@ -11,6 +11,7 @@ from ebleak.formats.instrument import Bandpass
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.patch import Patch
 from ebleak.ground.cost import ProductCost
+from ebleak.inputs.agreement import check_agreement
 from ebleak.inputs.band_files import BandFiles, PartMaps
 from ebleak.inputs.band_passes import after_passes
 from ebleak.inputs.band_series import band_series
@@ -68,6 +69,7 @@ def _weighted(
     manifest, window, variances = files.manifest, Patch.of(weights[0]), None
     splits = np.concatenate([window.take(part.splits, part.patch) for part in parts])
     check_splits(splits, refuse=True)
+    check_agreement(splits, files.keys.maps)
     if len(splits) > 1:
         true_hits = [
             window.cut_scalar(x.patch.expand_scalar(x.hits))

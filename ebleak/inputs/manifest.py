@@ -487,13 +487,18 @@ def for_method(manifest: Manifest, name: str) -> Manifest:
     return manifest.model_copy(update={"method": name, "compare": others, "bands": bands})
 
 
-def parse_manifest(path: Path, overrides: Sequence[str] = ()) -> Manifest:
-    """Return the settings of a manifest, with the bands in the order of their names."""
+def manifest_tables(path: Path, overrides: Sequence[str] = ()) -> dict[str, Any]:
+    """Return the tables of a manifest as they stand, with absolute paths."""
     settings = parse_toml(read_text(path, "manifest"), path, "maps", FORMAT_VERSION)
     _anchor_paths(settings, path.parent)
     for assignment in overrides:
         override(Manifest, settings, assignment)
     _anchor_paths(settings, Path())
+    return settings
+
+
+def manifest_of(settings: dict[str, Any], path: Path) -> Manifest:
+    """Return a manifest whose keys are each valid, with the bands in the order of their names."""
     manifest = validated(Manifest, settings, path)
     for band in manifest.bands.values():
         band._like = manifest.bands.get(band.filter_like)
@@ -515,7 +520,7 @@ def manifest_faults(manifest: Manifest) -> list[str]:
 
 def load_manifest(path: Path, overrides: Sequence[str] = ()) -> Manifest:
     """Return a manifest that has none of the `manifest_faults`."""
-    manifest = parse_manifest(path, overrides)
+    manifest = manifest_of(manifest_tables(path, overrides), path)
     if faults := manifest_faults(manifest):
         raise EbleakError(f"{path}: " + "\n  ".join(faults))
     return manifest

@@ -85,8 +85,8 @@ class Unfiltered:
             otherwise="count as zero",
         )
 
-    def modes(self, sky: SkyMap, path: Path) -> Array:
-        """Return the E and the B coefficients of one map, up to the other band's band limit."""
+    def check(self, sky: SkyMap, path: Path) -> tuple[str, str]:
+        """Refuse a map that cannot be brought to the other band, or return both frames."""
         source, frames = grid_of(sky.values), self._frames(sky, path)
         if source.whole != self._source.whole:
             raise EbleakError(
@@ -95,6 +95,11 @@ class Unfiltered:
             )
         require_memory(40 * source.whole.npix, f"the harmonics of {path}", "Lower its resolution")
         self._check_cover(sky, path, frames)
+        return frames
+
+    def modes(self, sky: SkyMap, path: Path) -> Array:
+        """Return the E and the B coefficients of one map, up to the other band's band limit."""
+        source, frames = grid_of(sky.values), self.check(sky, path)
         lmax, ell = min(source.lmax, self._grid.lmax), multipoles(self._grid.lmax)
         modes = np.zeros((2, ell.size), complex)
         modes[:, ell <= lmax] = [rotate(x, *frames) for x in source.analyse(sky.qu, lmax)]
