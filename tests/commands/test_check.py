@@ -76,7 +76,7 @@ def test_it_says_how_each_input_is_read(folder):
         "Null test elevation of f090",
         "3 file(s), noise_b_0.fits to noise_b_2.fits",
         "HEALPix Nside 32, RING; Galactic; uK_RJ, of which 1 is 12.906 uK_CMB",
-        "turned from Galactic to equatorial",
+        "as f090, once they are brought to Nside 16, equatorial",
         "none yet",
     ):
         assert words in outcome.out
@@ -102,12 +102,30 @@ def test_it_lists_every_problem_at_once(folder, tmp_path):
         f"bands.f090.hits={folder}/a0.fits": "as a map of the sky has",
         f"bands.f090.maps=['{folder}/a0.fits', '{tmp_path}/kelvin.fits']": "not in the units",
         f"bands.f090.nulls.elevation.maps=['{folder}/a0.fits', '{tmp_path}/flipped.fits']": "IAU",
-        f"bands.planck.maps=['{tmp_path}/north.fits']": "unfiltered map does not cover",
+        f"bands.planck.maps=['{tmp_path}/north.fits']": "north.fits does not cover",
         f"passes={tmp_path}": "seen.fits is truncated",
     }
     outcome = check(folder, *faults)
     assert outcome.status == 1
     assert not [words for words in faults.values() if words not in outcome.err], outcome.err
+
+
+def test_analyse_and_check_refuse_alike_what_cannot_belong_together(folder, tmp_path):
+    sky = random_sky(NSIDE, "e", 1)
+    for number in (0, 1):
+        noise = 0.1 * np.random.default_rng(number).standard_normal(sky.shape)
+        save(tmp_path / f"far{number}.fits", (sky + noise) * disc(NSIDE, 40, 220, 40))
+    save(tmp_path / "millikelvin.fits", hp.read_map(folder / "a1.fits", None) / 1000)
+    keys = "frequency_ghz = 90\nfwhm_arcmin = 0\nmaps = ['{}', '{}']".format
+    for second, words in (
+        (keys("far0.fits", "far1.fits"), "no pixel in common with the band"),
+        (keys(folder / "high.fits", "millikelvin.fits"), "not in the units"),
+    ):
+        first = keys(folder / "a0.fits", folder / "a1.fits")
+        head = "method = 'ks'\nspectra = { window = 'own', ell_min = 8, bin_width = 12 }"
+        (tmp_path / "maps.toml").write_text(f"{head}\n[bands.a]\n{first}\n[bands.b]\n{second}")
+        for outcome in (check(tmp_path), attempt("analyse", tmp_path / "maps.toml", "--dry-run")):
+            assert outcome.status and words in outcome.err
 
 
 def test_a_blind_check_does_not_depend_on_the_b_modes(tmp_path):

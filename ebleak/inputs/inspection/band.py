@@ -16,6 +16,7 @@ from ebleak.formats.maps import SkyMap
 from ebleak.formats.masks import load_mask
 from ebleak.formats.obsmat import ObservationMatrix, matrix_files
 from ebleak.formats.parts import own_files
+from ebleak.formats.rounds import RoundsFolder
 from ebleak.geometry.grid import Array, Grid
 from ebleak.geometry.patch import Patch
 from ebleak.geometry.stokes import as_qu
@@ -29,6 +30,7 @@ from ebleak.inputs.matrices import MatrixFile
 from ebleak.inputs.reading import MaskFile, bandpass_of, beam_of, reader_of
 from ebleak.inputs.splits import check_matrix, checked_spectrum
 from ebleak.inputs.tables import TableOptions, input_spectrum
+from ebleak.inputs.unfiltered import Unfiltered
 from ebleak.inputs.windows import FEW
 from ebleak.pipeline.checks import check_splits
 from ebleak.pipeline.window import check_observed, masked_hits
@@ -139,8 +141,8 @@ class BandInspection:
             raise EbleakError(f"the {what} {path} is purified already. Give it as it was filtered.")
         return sky
 
-    def read_maps(self) -> None:
-        """Read the splits, and compare them with each other."""
+    def read_maps(self, unfiltered: Unfiltered | None) -> None:
+        """Read the splits, and compare them with each other and with any band they are like."""
         whole: Patch | None = None
         coord, rows, numbers = None, [], list[int]()
         for number, name in enumerate(self.keys.maps):
@@ -151,7 +153,11 @@ class BandInspection:
                 self.lines.append(
                     (f"map {number + 1}", f"{path.name}: {wording.of_layout(layout)}")
                 )
-                qu = self._filtered(path, "map", "maps").qu
+                sky = self._filtered(path, "map", "maps")
+                if unfiltered:
+                    with self.step():
+                        unfiltered.check(sky, path)
+                qu = sky.qu
                 if whole is None:
                     whole, coord = Patch.of(qu.any(axis=0)), layout.coord
                 first = self.keys.maps[numbers[0]] if numbers else name
@@ -226,6 +232,13 @@ class BandInspection:
             self.lines.append(("depth", "not known, since it takes two maps"))
         if self.keys.depth_uk_arcmin is not None:
             self.lines.append(("depth", f"{self.keys.depth_uk_arcmin:g} uK-arcmin, as given"))
+
+    def describe_passes(self, folder: RoundsFolder) -> None:
+        """Say how far its passes have come."""
+        with self.step():
+            if progress := folder.read_progress():
+                state = "converged" if progress.has_converged else "not converged"
+                self.lines.append(("passes", f"{progress.splits.count} so far, {state}"))
 
     def read_instrument(self, grid: Grid | None) -> None:
         """Read the beam, which must reach the band limit of any `grid`, and the bandpass."""

@@ -11,26 +11,27 @@ import numpy as np
 from ebleak.errors import EbleakError, Setting, naming, warn
 from ebleak.filetypes import is_file, is_folder
 from ebleak.formats.binning import read_binning
+from ebleak.formats.conventions import FRAME_NAMES
 from ebleak.formats.headers import check_frames
-from ebleak.formats.masks import moved_mask
-from ebleak.geometry.cover import check_cover
+from ebleak.formats.rounds import NEXT, RoundsFolder
 from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.table import check_same_pixels
-from ebleak.inputs.agreement import check_signs
-from ebleak.inputs.bands import HIGHEST_ELL
+from ebleak.inputs.agreement import check_overlap, check_signs
 from ebleak.inputs.inspection import wording
 from ebleak.inputs.inspection.band import BandInspection, Matrices, Splits
 from ebleak.inputs.inspection.problems import Problems, existing
 from ebleak.inputs.listing import about
 from ebleak.inputs.manifest import Manifest, as_key, file_faults, named_files
 from ebleak.inputs.nulls import null_manifest
+from ebleak.inputs.options import bins_of
 from ebleak.inputs.patterns import count_faults, paired_lists, pattern_faults
 from ebleak.inputs.reading import reader_of
+from ebleak.inputs.unfiltered import Unfiltered
 from ebleak.inputs.windows import FEW
 from ebleak.pipeline.checks import are_copies
-from ebleak.spectra.bins import Bins, even_bins
 from ebleak.text import read_text
 
+COMPARED = 8
 Lists = dict[str, list[list[Path]]]
 
 
@@ -65,6 +66,7 @@ class Inspection:
 
     def __post_init__(self) -> None:
         self._matrices, self._read = Matrices(), dict[str, _Summary]()
+        self._resolved: dict[str, int] = {}
 
     def _read_files(self, band: BandInspection, lists: Lists) -> None:
         keys = band.keys
@@ -77,57 +79,41 @@ class Inspection:
         for kind, name in (("transfer", "BB"), ("leakage", "EE")):
             band.read_spectrum(kind, name, next(iter(firsts[f"{kind}_simulations"]), None))
 
-    def _compare(self, band: BandInspection, splits: Splits, first: _Summary) -> None:
-        """Check a band against the first, with which it must share its pixels and its sky."""
-        names = (band.title, f"the band {first.name}")
+    def _compare(self, band: BandInspection, splits: Splits, other: _Summary) -> None:
+        """Check some maps against a band's, with which they must share their pixels and sky."""
+        patch, name = splits.patch, f"the band {other.name}"
         with band.step():
-            check_same_pixels(splits.patch.grid, "the first map", first.patch.grid, names[1])
-            check_frames(
-                splits.coord, first.coord, ("the first map", names[1]), Setting("map_coord")
-            )
-            if not _shared(splits.patch, first.patch).any():
-                raise EbleakError(f"the maps have no pixel of {names[1]}. Check their frames.")
-            theirs = splits.patch.take(first.coadded[None], first.patch)[0]
-            ours = splits.values.mean(axis=0)
-            check_signs(ours, theirs, ("the maps", f"those of {first.name}"))
-            if band.title.startswith("band") and are_copies(ours, theirs):
-                warn(f"the maps are those of {first.name}, so their noise is not independent.")
-
-    def _unfiltered(self, band: BandInspection, splits: Splits, like: _Summary) -> None:
-        """Check that unfiltered maps cover the band whose pixels and filters they are given."""
-        grid = like.patch.grid
-        with band.step():
-            if splits.coord is None:
-                warn(
-                    "the maps state no frame. If it is not equatorial, give ", Setting("coord"), "."
-                )
-            moved, steps = moved_mask(
-                1.0 * splits.observed, splits.coord or "C", grid, like.coord or "C"
-            )
-            steps = f"{steps} and then " if steps else ""
-            band.lines.append(("filter", f"the maps are {steps}filtered as {like.name} was"))
-            cure = "Give maps that cover it, and check their frame"
-            covered = like.patch.cut_scalar(moved) > 0
-            check_cover(covered, "the unfiltered map", cure=cure, otherwise="are unobserved")
+            check_same_pixels(patch.grid, "the first map", other.patch.grid, name)
+            check_frames(splits.coord, other.coord, ("the first map", name), Setting("map_coord"))
+            smaller = min(patch.pixels.size, other.patch.pixels.size)
+            check_overlap(int(_shared(patch, other.patch).sum()), smaller, other.name)
+            ours, theirs = splits.values.mean(axis=0), patch.take(other.coadded[None], other.patch)
+            check_signs(ours, theirs[0], ("the maps", f"those of {other.name}"))
+            if band.title.startswith("band") and are_copies(ours, theirs[0]):
+                warn(f"the maps are those of {other.name}, so their noise is not independent.")
 
     def _band(self, name: str, lists: Lists) -> BandInspection:
-        keys = self.manifest.bands[name]
-        band = BandInspection(
-            self.manifest, keys, f"band {name}", partial(about, name), self.problems
-        )
-        band.read_maps()
-        splits, like = band.splits, self._read.get(keys.filter_like)
-        patch = splits.patch if splits and not keys.filter_like else like and like.patch
-        band.read_instrument(patch.grid if patch else None)
+        keys, opening = self.manifest.bands[name], partial(about, name)
+        band = BandInspection(self.manifest, keys, f"band {name}", opening, self.problems)
+        like = self._read.get(keys.filter_like)
+        band.read_maps(Unfiltered(keys) if like else None)
+        splits = None if keys.filter_like else band.splits
+        ground = like or splits
+        band.read_instrument(ground.patch.grid if ground else None)
         self._read_files(band, lists)
-        if splits and like:
-            self._unfiltered(band, splits, like)
-        elif splits and not keys.filter_like:
-            if self._read:
-                self._compare(band, splits, next(iter(self._read.values())))
-            self._read[name] = _Summary(
-                name, splits.patch, splits.coord, splits.values.mean(axis=0)
-            )
+        if like and band.splits:
+            self._resolved[name] = band.splits.patch.grid.resolved
+            frame = FRAME_NAMES[like.coord or "C"]
+            text = f"as {like.name}, once they are brought to {like.patch.grid}, {frame}"
+            band.lines.append(("filtered", text))
+        elif self.manifest.passes and not keys.filter_like:
+            band.describe_passes(RoundsFolder(Path(self.manifest.passes), name))
+        if splits:
+            # Of many bands, each is compared with the first few.
+            for other in list(self._read.values())[:COMPARED]:
+                self._compare(band, splits, other)
+            coadded = splits.values.mean(axis=0)
+            self._read[name] = _Summary(name, splits.patch, splits.coord, coadded)
         return band
 
     def _null_test(self, band: str, name: str) -> BandInspection:
@@ -139,8 +125,10 @@ class Inspection:
         self.problems.add(*count_faults({key: keys}))
         opening = partial(naming, as_key(band), f"in the null test {name} of {band}, ")
         test = BandInspection(own, keys, f"null test {name} of {band}", opening, self.problems)
-        test.read_maps()
+        test.read_maps(None)
         self._read_files(test, paired_lists({band: keys})[band])
+        if own.passes:
+            test.describe_passes(RoundsFolder(Path(own.passes), band))
         if test.splits and band in self._read:
             self._compare(test, test.splits, self._read[band])
         return test
@@ -176,21 +164,19 @@ class Inspection:
         spectra = self.manifest.spectra
         if spectra.bins and not existing([spectra.bins]):
             return
-        limits = read_binning(Path(spectra.bins)) if spectra.bins else None
         if window is None:
+            if spectra.bins:
+                read_binning(Path(spectra.bins))
             return
-        grid = window.grid
-        if limits is None:
-            if (highest := spectra.ell_max or min(HIGHEST_ELL, grid.resolved)) > grid.resolved:
-                raise EbleakError(
-                    f"spectra.ell_max = {highest} is beyond what maps resolve with {grid}. Lower "
-                    f"it to {grid.resolved}."
+        bins = bins_of(self.manifest, window.grid, window.fsky)
+        for name, resolved in self._resolved.items():
+            if bins.edges[bins.reach] - 1 > resolved:
+                self.problems.add(
+                    f"the maps of the band {name} resolve multipoles only up to {resolved}. Give "
+                    "finer ones, or lower spectra.ell_max."
                 )
-            limits = even_bins(spectra.ell_min, highest, spectra.bin_width)
-        count = Bins.around(limits, grid, window.fsky).asked.size
-        self.lines.append(
-            ("bins", f"{count}, of those from l = {limits.min():g} to {limits.max():g}")
-        )
+        first, last = bins.edges[bins.asked[0]], bins.edges[bins.asked[-1] + 1] - 1
+        self.lines.append(("bins", f"{bins.asked.size}, from l = {first} to {last}"))
 
     def _passes(self, folder: Path) -> None:
         """Say how far `ebleak refine` has come, and check the maps that wait for its next call."""
@@ -198,7 +184,7 @@ class Inspection:
             raise EbleakError(
                 f"passes names {folder}, which is no folder. Name that of the passes."
             )
-        if not is_file(path := folder / "next.json"):
+        if not is_file(path := folder / NEXT):
             self.lines.append(("passes", f"none yet. `ebleak refine` begins them in {folder}"))
             return
         try:
