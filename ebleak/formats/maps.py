@@ -44,6 +44,8 @@ FIRST_VERSIONS = {"matrix": 1, "resolvent": 2}
 TABLE_VERSION, IMAGE_VERSION = 3, 4
 # The rms of Q and U in uK, from a filtered B-mode sky to the noise of a Planck half mission.
 PLAUSIBLE_UK = (0.01, 150.0)
+# Outside these frequencies a map may be so many times brighter or noisier, as Planck's at 353 are.
+CMB_BANDS_GHZ, OF_FOREGROUNDS = (50.0, 200.0), 10
 # A header's frequency may be a nominal one, and differ from the band's by up to this factor.
 NOMINAL = 1.25
 
@@ -134,10 +136,17 @@ def _stokes_columns(file: MapFile, given: Sequence[str] | None, setting: Setting
     return found["I"] + found["Q"] + found["U"]
 
 
-def warn_if_implausible(sky: SkyMap, label: str, prefix: str) -> None:
+def warn_if_implausible(
+    sky: SkyMap, label: str, prefix: str, frequency: float | BandpassFile | None = None
+) -> None:
     """Warn if the polarisation looks a factor of 1000 from what a CMB map holds."""
     rms = np.linalg.norm(np.asarray(sky.qu).ravel()) / np.sqrt(np.count_nonzero(sky.qu))
-    if rms > PLAUSIBLE_UK[1] or (rms < PLAUSIBLE_UK[0] and "EBMETHOD" not in sky.notes):
+    most = PLAUSIBLE_UK[1]
+    if rms > most:
+        ghz = frequency.read().centre if isinstance(frequency, BandpassFile) else frequency
+        if ghz and not CMB_BANDS_GHZ[0] < ghz < CMB_BANDS_GHZ[1]:
+            most *= OF_FOREGROUNDS
+    if rms > most or (rms < PLAUSIBLE_UK[0] and "EBMETHOD" not in sky.notes):
         warn(
             f"read in {sky.units}, the polarisation of {label} has an rms of {rms:.2g} uK, where "
             "about 1 uK is usual. Its units may be wrong by a factor of 1000: check ",
@@ -388,7 +397,7 @@ def read_map(
         weights=Path(weights) if weights else None,
         frequency=frequency_ghz,
     )
-    warn_if_implausible(sky, f"the map {path}", "map")
+    warn_if_implausible(sky, f"the map {path}", "map", frequency_ghz)
     return sky
 
 

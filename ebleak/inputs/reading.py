@@ -70,7 +70,7 @@ class MapReader:
     def read_data(self, path: Path, what: str = "map", weights: Path | None = None) -> SkyMap:
         """Read a map of the real sky, and warn if its units look wrong."""
         sky = self.read(path, what, weights)
-        warn_if_implausible(sky, f"the {what} {path}", self.prefix)
+        warn_if_implausible(sky, f"the {what} {path}", self.prefix, self.frequency)
         return sky
 
     def read_beside(self, path: Path, what: str, prefix: str = "", **stated: Any) -> SkyMap:

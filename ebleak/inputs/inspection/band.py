@@ -18,6 +18,7 @@ from ebleak.formats.obsmat import ObservationMatrix, matrix_files
 from ebleak.formats.parts import own_files
 from ebleak.formats.rounds import RoundsFolder
 from ebleak.geometry.grid import Array, Grid
+from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Patch
 from ebleak.geometry.stokes import as_qu
 from ebleak.geometry.table import check_same_pixels, grid_of
@@ -39,6 +40,8 @@ from ebleak.sky.theory import ARCMIN, gaussian_beam
 
 # A larger matrix would take more than seconds to read.
 LARGEST_MATRIX_GB = 1.0
+# Unfiltered maps that are finer than this grid are described by their values at its centres.
+SAMPLE = Healpix(256)
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +56,15 @@ class Splits:
         Shape (maps, patch.size).
     numbers
         Their places among the band's `maps`.
+    area
+        That of a pixel of the maps over that of one of the patch, if they have been sampled.
     """
 
     patch: Patch
     coord: str | None
     values: Array
     numbers: list[int]
+    area: float = 1.0
 
     @property
     def observed(self) -> Array:
@@ -83,6 +89,14 @@ class Matrices:
         return self.held[file]
 
 
+def _sampled(qu: Array) -> tuple[Array, float]:
+    """Return a fine map at the centres of SAMPLE, and its pixels' mean area over theirs."""
+    grid = grid_of(qu)
+    pixels = grid.pixels_at(*SAMPLE.centres(np.arange(SAMPLE.npix)))
+    area = np.mean(grid.areas(pixels[pixels >= 0])) * SAMPLE.npix / (4 * np.pi)
+    return grid.flat(qu)[:, pixels] * (pixels >= 0), float(area)
+
+
 def depth_uk_arcmin(splits: Splits, hits: Array | None) -> float:
     """Return the noise of the coadded map where its hits are typical, from the splits' scatter.
 
@@ -94,7 +108,8 @@ def depth_uk_arcmin(splits: Splits, hits: Array | None) -> float:
     scatter, seen = splits.values.var(axis=0, ddof=1).reshape(-1, 2).mean(axis=1), hits.all(axis=0)
     scale = np.mean(scatter[seen] / np.mean(1 / hits[:, seen], axis=0))
     return float(
-        np.sqrt(scale / patch.typical(seen * hits.sum(axis=0)) * patch.pixel_area) / ARCMIN
+        np.sqrt(scale / patch.typical(seen * hits.sum(axis=0)) * patch.pixel_area * splits.area)
+        / ARCMIN
     )
 
 
@@ -144,7 +159,7 @@ class BandInspection:
     def read_maps(self, unfiltered: Unfiltered | None) -> None:
         """Read the splits, and compare them with each other and with any band they are like."""
         whole: Patch | None = None
-        coord, rows, numbers = None, [], list[int]()
+        coord, rows, numbers, area = None, [], list[int](), 1.0
         for number, name in enumerate(self.keys.maps):
             with self.step():
                 if not existing([name]):
@@ -157,7 +172,9 @@ class BandInspection:
                 if unfiltered:
                     with self.step():
                         unfiltered.check(sky, path)
-                qu = sky.qu
+                is_fine = self.keys.filter_like and layout.grid.lmax > SAMPLE.lmax
+                qu, area = _sampled(sky.qu) if is_fine else (sky.qu, 1.0)
+                del sky
                 if whole is None:
                     whole, coord = Patch.of(qu.any(axis=0)), layout.coord
                 first = self.keys.maps[numbers[0]] if numbers else name
@@ -172,8 +189,9 @@ class BandInspection:
             if not common.any():
                 raise EbleakError("the maps have no pixel in common. Check their frames.")
             patch = Patch(whole.grid, whole.pixels[common])
-            self.splits = Splits(patch, coord, values[:, common.repeat(2)], numbers)
-            self.lines.append(("footprint", wording.of_footprint(patch)))
+            self.splits = Splits(patch, coord, values[:, common.repeat(2)], numbers, area)
+            sampled = f", as sampled at {SAMPLE}" if area != 1 else ""
+            self.lines.append(("footprint", wording.of_footprint(patch) + sampled))
             gains = self.keys.gain if isinstance(self.keys.gain, list) else [1.0]
             own = np.take(gains, numbers, mode="wrap")
             check_agreement(self.splits.values / own[:, None], names)
