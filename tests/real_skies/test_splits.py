@@ -202,4 +202,4 @@ def test_bands_with_no_pixel_in_common_are_refused(field, tmp_path):
     bands = {"a": {"maps": [qu * west for qu in field.splits(field.sky(0))]}}
     bands["b"] = {"maps": [qu * ~west for qu in field.splits(field.sky(0), seed=1)]}
     outcome = attempt(*field.manifest(tmp_path, "ks", bands))
-    assert outcome.status and 'give spectra.window = "own"' in outcome.err
+    assert outcome.status and "no pixel in common with the band b" in outcome.err
