@@ -104,7 +104,11 @@ def _dry_run(
 
 
 def _write_hits(
-    arguments: argparse.Namespace, coverage: Coverage, like: Grid | None, comm: Comm
+    arguments: argparse.Namespace,
+    coverage: Coverage,
+    like: Grid | None,
+    frame: str | None,
+    comm: Comm,
 ) -> None:
     """Write the weight of Q and U in each pixel, if --out-hits asks for it. Collective."""
     if not arguments.out_hits:
@@ -113,7 +117,7 @@ def _write_hits(
 
     def write() -> None:
         hits = patch.expand_scalar((weight[:, -2, -2] + weight[:, -1, -1]) / 2, like)
-        write_hits(arguments.out_hits, hits, overwrite=arguments.overwrite)
+        write_hits(arguments.out_hits, hits, frame, overwrite=arguments.overwrite)
         print(f"wrote {arguments.out_hits}")
 
     on_root(write, comm)
@@ -130,7 +134,7 @@ def _factorise(arguments: argparse.Namespace, source: Source, comm: Comm, clock:
 
     with task("writing"):
         on_root(write, comm)
-    _write_hits(arguments, coverage, source.grid, comm)
+    _write_hits(arguments, coverage, source.grid, source.frame, comm)
 
 
 def _stream(arguments: argparse.Namespace, source: Source, job: Job) -> None:
@@ -156,7 +160,7 @@ def _stream(arguments: argparse.Namespace, source: Source, job: Job) -> None:
             return
         with job.holding(_claim(arguments, checkpoints, work)), clock.stage("assembly") as progress:
             sums = stream_season(work, layout, comm, checkpoints, progress)
-        _write_hits(arguments, sums.coverage, source.grid, comm)
+        _write_hits(arguments, sums.coverage, source.grid, source.frame, comm)
         return
     with clock.stage("assembly") as progress:
         parts = [stream_season(work, layout, comm, progress=progress)]
@@ -174,7 +178,7 @@ def _stream(arguments: argparse.Namespace, source: Source, job: Job) -> None:
             record=source.record(source.files),
             overwrite=arguments.overwrite,
         )
-    _write_hits(arguments, parts[-1].coverage, source.grid, comm)
+    _write_hits(arguments, parts[-1].coverage, source.grid, source.frame, comm)
 
 
 def _intensities(piece: Callable[[], Iterable[DetectorScan]]) -> Iterable[DetectorScan]:
@@ -236,7 +240,7 @@ def _coadd(arguments: argparse.Namespace, job: Job) -> None:
                     record=checkpoints.record,
                     overwrite=arguments.overwrite,
                 )
-    _write_hits(arguments, sums.coverage, like, comm)
+    _write_hits(arguments, sums.coverage, like, None, comm)
 
 
 def _check_out(arguments: argparse.Namespace, inputs: list[Path], comm: Comm) -> None:

@@ -56,7 +56,7 @@ class Source:
 
     `grid` is the box of the layout's that a file is to have. `streaming` is what the work takes,
     which for observations only a dry run finds out. A folder of parts is resumed only if the
-    `defining` files are as they were.
+    `defining` files are as they were. `frame` is that of the pointing.
     """
 
     work: Work
@@ -66,6 +66,7 @@ class Source:
     grid: Grid
     streaming: Streaming | None
     defining: list[Path] = field(default_factory=list)
+    frame: str = "C"
 
 
 def chosen_scans(text: str | None, count: int) -> slice:
@@ -298,7 +299,8 @@ def from_observations(arguments: argparse.Namespace, paths: list[Path], comm: Co
 
     streaming = from_root(pilot, comm) if arguments.dry_run else None
     work = {f"the observation {path.resolve()}": partial(scans, path) for path in paths}
-    return Source(work, model.layout, partial(model.record, comm), paths, model.grid, streaming)
+    recorded = partial(model.record, comm)
+    return Source(work, model.layout, recorded, paths, model.grid, streaming, frame=frame)
 
 
 def is_observation(path: Path) -> bool:

@@ -177,13 +177,15 @@ def read_mask(
     return moved_mask(weights, frame, grid, coord, counts=counts)[0]
 
 
-def write_hits(path: Path, hits: Array, *, overwrite: bool) -> None:
-    """Write a hit map as FITS, in RING order or as an image."""
+def write_hits(path: Path, hits: Array, coord: str | None, *, overwrite: bool) -> None:
+    """Write a hit map as FITS, in RING order or as an image, with its frame if that is known."""
     grid = grid_of(hits)
     if grid.has_orders:
         hdus = fits.HDUList([fits.PrimaryHDU(), table_hdu({"HITS": hits}, grid, "HITS", "RING")])
     else:
         hdus = fits.HDUList([image_hdu(hits, grid)])
+    if coord:
+        hdus[-1].header["COORDSYS"] = coord
     with new_file(path, overwrite=overwrite) as partial:
         save_fits(partial, hdus)
 

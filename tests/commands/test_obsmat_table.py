@@ -9,6 +9,7 @@ import astropy.units as u
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -144,6 +145,7 @@ def test_the_nominal_plane_is_as_wide_as_a_telescopes_and_a_longer_table_extends
     run("obsmat", *options, "--out-hits", tmp_path / "hits.fits")
     hits = hp.read_map(tmp_path / "hits.fits")
     assert hits.sum() == pytest.approx(500)
+    assert fits.getval(tmp_path / "hits.fits", "COORDSYS", ext=1) == "C"
     # The scan is 14 degrees long on the sky and the plane 35 wide, and a pixel is 3.7 wide.
     seen = np.transpose(hp.pix2vec(16, np.flatnonzero(hits)))
     assert np.degrees(np.arccos((seen @ seen.T).min())) == pytest.approx(14 + 35, abs=5)
