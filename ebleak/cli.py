@@ -16,7 +16,7 @@ from ebleak.version import __version__
 # Each is a module of ebleak.commands with `configure(parser)` and `execute(arguments)`. The
 # first line of its docstring is its help.
 COMMANDS = (
-    *("run", "sweep", "init", "report"),
+    *("run", "sweep", "init", "example", "report"),
     *("template", "coarsen", "refine", "clean", "spectra", "check", "analyse", "obsmat"),
 )
 
