@@ -10,8 +10,8 @@ from ebleak.errors import EbleakError
 from ebleak.parallel.launcher import launched_ranks
 
 TEXT_FILES = ("maps.toml", "pipeline.py", "survey.toml", "scans.txt")
-# The pipeline's ground filter has a higher order than the model's, which is in survey.toml.
-TRUE_FILTERS = "filters.ground_order=7"
+# The pipeline's filters have higher orders than the model's, which are in survey.toml.
+TRUE_FILTERS = ("--set=filters.poly_order=2", "--set=filters.ground_order=12")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +51,7 @@ def execute(arguments: argparse.Namespace) -> None:
         folder / name for name in ("survey.toml", "hits.fits", "pipeline_filters.npz")
     )
     _make_matrix(survey, f"--out={folder / 'model.npz'}", f"--out-hits={hits}")
-    _make_matrix(survey, f"--out={filters}", f"--set={TRUE_FILTERS}")
+    _make_matrix(survey, f"--out={filters}", *TRUE_FILTERS)
 
     from ebleak.commands.example_maps import TRUE_R, write_maps
 

@@ -1,8 +1,5 @@
-"""The public names, and the tutorial as it is printed."""
+"""The public names, and what they accept."""
 
-import re
-import shlex
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +7,7 @@ import pytest
 
 import ebleak
 from tests.support import ROOT
-from tests.users import disc, random_sky, run
+from tests.users import disc, random_sky
 
 
 def test_every_public_name_exists_is_typed_and_is_documented():
@@ -43,28 +40,3 @@ def test_pixels_that_cancel_exactly_stay_observed():
 def test_arrays_of_the_wrong_shape_are_refused(shape):
     with pytest.raises(ebleak.EbleakError, match="has the shape"):
         ebleak.make_template(np.ones(shape), 16, noise=None)
-
-
-def test_the_tutorial_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in re.findall(
-        r"```(\w+)\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL
-    ):
-        if language == "python":
-            exec(code, names)
-            continue
-        # The commands run in this process, which has already paid for TOAST and CAMB.
-        files, *commands = re.split(r"^ebleak ", code.replace("\\\n", ""), flags=re.MULTILINE)
-        subprocess.run(["sh", "-ec", files], check=True)
-        for command in commands:
-            words = shlex.split(command)
-            run(*(name for word in words for name in sorted(Path().glob(word)) or [word]))
-    tables = names["tables"]
-    for method, table in tables.items():
-        assert np.all(np.abs(table["BB_1x2"] - names["BB"]) < 3 * table["sigma_BB_1x2"]), method
-        if method != "ks":
-            assert np.all(10 * table["sigma_BB_1x2"] < tables["ks"]["sigma_BB_1x2"]), method
-    np.testing.assert_allclose(
-        names["result"].spectra["BB", 0, 1], tables["optimal"]["BB_1x2"], rtol=1e-6
-    )

@@ -1,5 +1,6 @@
 """A manifest and its files are checked before any work, and a folder keeps its results."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -86,3 +87,16 @@ def test_the_printed_manifest_is_valid_once_its_files_are_there():
         for end in (".npz", "_0.fits", "_1.fits"):
             Path(band + end).touch()
     assert list(load_manifest(Path("maps.toml")).bands) == ["f090", "f150"]
+
+
+def test_the_printed_manifest_is_valid_with_the_keys_of_its_comments():
+    text = re.sub(r"^# (?=\[|\w+ = )", "", run("init", "maps").out, flags=re.MULTILINE)
+    # Every band would need simulations, and only the first shows their key.
+    Path("maps.toml").write_text(re.sub(r"^simulations = .*", "", text, flags=re.MULTILINE))
+    for name in re.findall(r'"(\w+\.(?:fits|npz))"', text):
+        Path(name).touch()
+    Path("passes").mkdir()
+    manifest = load_manifest(Path("maps.toml"), ["simulations.refined=0"])
+    assert manifest.blind
+    assert manifest.bands["planck353"].filter_like == "f090"
+    assert list(manifest.bands["f090"].nulls) == ["elevation"]
