@@ -73,8 +73,10 @@ def test_the_tutorial_finds_the_r_of_its_sky(tmp_path, monkeypatch):
         if name != "analyse":
             run(name, *arguments)
             return
-        # Figures are slow, so only the analysis that unblinds draws them.
-        outcome = run(name, *arguments, *["--set", "figures=false"] * (len(shown) != 1))
+        # Figures are slow, so they are drawn just once, after the analysis that unblinds.
+        outcome = run(name, *arguments, "--set", "figures=false")
+        if len(shown) == 1:
+            run("report", "result", "--figures")
         files = {path.name for path in Path("result").rglob("*")}
         shown.append((outcome.out + outcome.err, Path("result/report.html").read_text(), files))
 
