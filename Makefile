@@ -20,7 +20,7 @@ lint: setup
 	$(PYTHON) -m ruff format --check
 	$(PYTHON) -m mypy
 	"$(VENV)/bin/lint-imports" --no-cache
-	"$(VENV)/bin/shellcheck" .ci/run $(wildcard tools/*.sh jobs/*)
+	"$(VENV)/bin/shellcheck" .ci/run $(wildcard tools/*.sh jobs/*.sh jobs/*.sbatch)
 
 site: setup
 	$(PYTHON) -m sphinx -q --fresh-env --fail-on-warning docs build/site

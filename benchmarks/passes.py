@@ -26,7 +26,7 @@ from ebleak.parallel.comm import NO_MPI
 from ebleak.pipeline import r as forecast
 from ebleak.pipeline.wiener_inputs import spectrum_of
 
-PASSES, SHOWN = 5, (1, 2, 3, 5)
+PASSES, SHOWN, RESAMPLES = 5, (1, 2, 3, 5), 200
 POLYNOMIALS = ("filters.chain=[]", "model.chain=[]")
 NSIDE_256 = (
     *POLYNOMIALS,
@@ -44,12 +44,12 @@ def _fit(poly: int, ground: int) -> tuple[str]:
 class Row:
     """The settings of a pipeline, and those of its model, or "none" or "harmonic".
 
-    `dust` is D_l of its BB at l = 80, in uK^2. EE has twice that.
+    `dust` is D_l of its EE and of its BB at l = 80, in uK^2.
     """
 
     pipeline: tuple[str, ...]
     model: tuple[str, ...] | str
-    dust: float = 0.0
+    dust: tuple[float, float] = (0.0, 0.0)
     simulations: int = 200
     method: str = "resolvent_weighted"
 
@@ -64,7 +64,8 @@ ROWS = {
     "polynomials; 7 of 19 detectors": Row(POLYNOMIALS, ("subset.pixel_step=3",)),
     "polynomials; every second scan": Row(POLYNOMIALS, ("subset={scan_step=2}",)),
     "polynomials; none": Row(POLYNOMIALS, "none"),
-    "a chain; none; bright dust": Row((), "none", dust=5.0),
+    "a chain; none; bright dust": Row((), "none", dust=(10.0, 5.0)),
+    "a chain; none; its E modes alone": Row((), "none", dust=(10.0, 0.0)),
     "polynomials; none; Nside 256": Row(NSIDE_256, "none", simulations=24, method="optimal"),
 }
 
@@ -77,20 +78,33 @@ class Analysis:
         # An analysis subtracts the mean leakage that its matrix shows.
         self._known = self._powers(matrix.apply(skies.e_modes)).mean(axis=0)
 
-    def fit(self, maps: Array, e_modes: Array, tensor: Array) -> dict[str, float]:
-        """Return sigma(r) and the bias in that unit, from whole maps and two of their parts."""
-        powers, response = self._powers(maps), self._powers(tensor).mean(axis=0)
-        if len(maps) > 4 * response.size:
-            sigma = forecast.empirical(powers, response)
-            weights = forecast.fit_weights(powers, response)
-        else:  # So few give no covariance. Each bin's variance is Knox's, scaled to their scatter.
-            variances = powers.mean(axis=0) ** 2 / np.diff(self._scan.edges**2)
-            variances *= np.mean(powers.var(axis=0, ddof=1) / variances)
-            sigma = float(np.sum(response**2 / variances) ** -0.5)
-            weights = sigma**2 * response / variances
+    def _forecast(self, powers: Array, response: Array) -> tuple[float, Array]:
+        """Return sigma(r), and the weights with which band powers give r."""
+        if len(powers) > 8 * response.size:
+            return forecast.empirical(powers, response), forecast.fit_weights(powers, response)
+        # So few give no covariance. Each bin's variance is Knox's, scaled to their scatter.
+        variances = powers.mean(axis=0) ** 2 / np.diff(self._scan.edges**2)
+        variances *= np.mean(powers.var(axis=0, ddof=1) / variances)
+        sigma = float(np.sum(response**2 / variances) ** -0.5)
+        return sigma, sigma**2 * response / variances
+
+    def fit(self, maps: Array, e_modes: Array, tensor: Array) -> dict[str, Any]:
+        """Return sigma(r) and the bias in that unit, from whole maps and two of their parts.
+
+        `resampled` is sigma(r) on bootstrap samples, which are the same for every analysis.
+        """
+        powers, responses, rng = self._powers(maps), self._powers(tensor), np.random.default_rng(0)
+        sigma, weights = self._forecast(powers, responses.mean(axis=0))
+        resampled = [
+            self._forecast(
+                rng.choice(powers, len(powers)), rng.choice(responses, len(responses)).mean(0)
+            )[0]
+            for _ in range(RESAMPLES)
+        ]
         biases = (self._powers(e_modes) - self._known) @ weights / sigma
-        error = biases.std(ddof=1) / np.sqrt(biases.size)
-        return {"sigma": sigma, "bias": float(biases.mean()), "bias_error": float(error)}
+        error = float(biases.std(ddof=1) / np.sqrt(biases.size))
+        fit = {"sigma": sigma, "bias": float(biases.mean()), "bias_error": error}
+        return fit | {"resampled": np.array(resampled)}
 
 
 def _model(row: Row, scan: Scan, folder: Path) -> Operator:
@@ -131,11 +145,14 @@ def against_passes(row: Row, scan: Scan, skies: Skies, folder: Path) -> dict[str
     return {"model_error": model_error(parts[0], model.apply(skies.e_modes), scan.hits), **fits}
 
 
-def _relative(fits: dict[str, Any], sigma: float) -> dict[str, Any]:
-    return {
-        key: fit | {"sigma": fit["sigma"] / sigma} if key.isdigit() else fit
-        for key, fit in fits.items()
-    }
+def _relative(fits: dict[str, Any], exact: dict[str, Any]) -> dict[str, Any]:
+    """Return fits with sigma(r) over that of the true matrix, and the error of that ratio."""
+    for count in filter(str.isdigit, fits):
+        fits[count]["sigma"] /= exact["sigma"]
+        if "resampled" in fits[count]:
+            ratios = fits[count].pop("resampled") / exact["resampled"]
+            fits[count]["sigma_error"] = float(ratios.std())
+    return fits | {"sigma_r": exact["sigma"]}
 
 
 def measure(names: Sequence[str], folder: Path, done: Callable[[str, Any], None]) -> None:
@@ -147,10 +164,10 @@ def measure(names: Sequence[str], folder: Path, done: Callable[[str, Any], None]
             set_up, scan = (row.pipeline, row.dust), Scan(folder, row.pipeline)
             skies = scan.skies(row.simulations, row.dust)
             parts = map(scan.true.apply, (skies.e_modes, skies.tensor))
-            sigma = Analysis(scan, skies, scan.true, row.method).fit(skies.maps, *parts)["sigma"]
-        done(name, _relative(against_passes(row, scan, skies, folder), sigma) | {"sigma_r": sigma})
+            exact = Analysis(scan, skies, scan.true, row.method).fit(skies.maps, *parts)
+        done(name, _relative(against_passes(row, scan, skies, folder), exact))
         if name in ("a chain; none", "polynomials; none"):
-            done(name.replace("none", "regression"), _relative(regression(scan, skies), sigma))
+            done(name.replace("none", "regression"), _relative(regression(scan, skies), exact))
 
 
 def draw(results: dict[str, Any], path: Path) -> None:

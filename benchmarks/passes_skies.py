@@ -97,20 +97,20 @@ class Scan:
         return maps if mode == "E" else quarter_turn(maps)
 
     def dust(self, d_80: float) -> Array:
-        """Return the BB of dust with this D_l at l = 80, through the beam."""
+        """Return the spectrum of dust with this D_l at l = 80, through the beam."""
         ell = np.arange(self.patch.lmax + 1)
-        return d_80 * 2 * np.pi / 6480 * (ell >= 2) * (ell.clip(2) / 80) ** -2.4 * self.beam**2
+        return d_80 * 2 * np.pi / 6480 * (ell >= 2) * (ell.clip(10) / 80) ** -2.4 * self.beam**2
 
     def noise(self, purpose: str, count: int) -> Array:
         """Return white noise that follows the hits, before the filters."""
         white = [stream(1, purpose, n).standard_normal(self.patch.size) for n in range(count)]
         return np.sqrt(self.variance / self.hits).repeat(2) * white
 
-    def skies(self, count: int, d_80: float) -> Skies:
-        """Return so many maps at r = 0, with dust of this D_l."""
-        theory, dust = self.theory, self.dust(d_80)
-        e_modes = self.draw("E", theory.ee + 2 * dust, "E", count)
-        b_modes = self.draw("B", LENSING * theory.bb_lensing + dust, "B", count)
+    def skies(self, count: int, d_80: tuple[float, float]) -> Skies:
+        """Return so many maps at r = 0, with dust of this D_l in EE and in BB."""
+        theory, (ee, bb) = self.theory, map(self.dust, d_80)
+        e_modes = self.draw("E", theory.ee + ee, "E", count)
+        b_modes = self.draw("B", LENSING * theory.bb_lensing + bb, "B", count)
         maps = self.true.apply(e_modes + b_modes + self.noise("noise", count))
         tensor = self.draw("B", theory.bb_tensor, "tensor", count // 6)
         return Skies(maps, e_modes[: count // 3], tensor)

@@ -8,6 +8,7 @@ import healpy as hp
 import numpy as np
 import pytest
 
+import ebleak
 from ebleak.cli import main
 from tests.ranks import attempt_on
 from tests.support import ROOT
@@ -105,6 +106,16 @@ def run(*arguments, ranks=0):
     outcome = attempt(*arguments, ranks=ranks)
     assert outcome.status == 0, outcome.err
     return outcome
+
+
+def after_pass(path, model, *files):
+    """Return a map as `--pass` corrects it."""
+    from ebleak.inputs.pass_files import PassFiles, SeenReader
+    from ebleak.inputs.reading import MapReader
+
+    ground = ebleak.read_map(path)
+    pass_files = PassFiles.read(SeenReader(MapReader(), ground), files)
+    return pass_files.correct(ground, model, None, None).qu
 
 
 def spectra_table(folder, *arguments):

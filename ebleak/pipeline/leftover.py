@@ -35,7 +35,7 @@ NOTABLE_ANGLE = 0.5
 def _contraction(passes: Passes) -> float:
     if passes.contraction is not None:
         return passes.contraction
-    return USUAL_CONTRACTION if passes.count > 1 else min(passes.model_errors[-1] / 2, 0.5)
+    return USUAL_CONTRACTION if passes.count > 1 else min(passes.model_errors[-1], 0.5)
 
 
 def _maps_of(band: Band, rows: int) -> Array:

@@ -93,7 +93,8 @@ def _has_amplitude(sky: Array, seen: Array, modelled: Array | None) -> bool:
         and GAINS[0] < np.linalg.norm(seen) / np.linalg.norm(modelled) < GAINS[1]
     ):
         return True
-    return bool(KEPT_SHARES[0] < np.vdot(seen, seen) / np.vdot(seen, sky) < KEPT_SHARES[1])
+    most = GAINS[1] if modelled is None else KEPT_SHARES[1]  # A shallow rim may amplify.
+    return bool(KEPT_SHARES[0] < np.vdot(seen, seen) / np.vdot(seen, sky) < most)
 
 
 def check_unfiltered(sky: Array, seen: Array, observed: Array, what: str) -> None:
@@ -271,8 +272,9 @@ def pass_of_map(
     # An estimate of the map's own E modes is in the map in full, however noisy that is.
     if (held := np.vdot(values, checked.seen) / np.vdot(checked.seen, checked.seen)) < 0.5:
         raise EbleakError(
-            f"the sky of the pass is not this map's: the map holds {held:.2g} times it, where 1 is "
-            "expected. Give a sky that `ebleak refine` made from this map, in the same units."
+            f"the sky behind {what} is not this map's: the map holds {held:.2g} times that file, "
+            "where 1 is expected. Give a sky that `ebleak refine` made from this map, in the same "
+            "units, and add nothing to it."
         )
     weights = checked.kept * (1.0 if hits is None else model.patch.cut_scalar(hits))
     if history:

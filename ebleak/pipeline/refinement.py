@@ -31,11 +31,11 @@ def contraction(loop: Loop) -> float:
     """Return the factor by which the steps shrink in a pass.
 
     The first pass finds the modes that are seen well, and says little of the rest. Those shrink by
-    about half of the model's error.
+    about the model's error.
     """
     factor = loop.lengths[-1] / max(loop.lengths[-2], 1e-100)
     if len(loop.seen) == 1:
-        factor = max(factor, loop.model_errors[0] / 2)
+        factor = max(factor, loop.model_errors[0])
     return float(min(factor, SLOWEST))
 
 

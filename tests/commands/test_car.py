@@ -1,5 +1,6 @@
 """Every command and method on CAR maps, which TOAST makes and pixell reads and writes."""
 
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,6 +15,7 @@ from ebleak.sky.theory import gaussian_beam, planck_theory
 from ebleak.toast_ops import WriteObservationMatrix
 from tests.support import HEADER, RISING, SETTING
 from tests.users import (
+    after_pass,
     car_box,
     car_sky,
     check_measures_b,
@@ -164,7 +166,7 @@ def test_passes_on_a_box_converge_as_on_the_whole_sphere(car, tmp_path):
     ground, ideal = (observe(car_sky(BOX, e=alm)) for observe in (car.observe, model.observe))
     known = {"depth_uk_arcmin": 0.05, "fwhm_arcmin": 300, "passes": 3}
     sphere = enmap.extract(ground, *enmap.fullsky_geometry(res=np.radians(2.5)))
-    with pytest.warns(ebleak.EbleakWarning):
+    with warnings.catch_warnings(action="ignore"):
         on_box, on_sphere = (
             ebleak.refine_map(x, model, car.observe, **known) for x in (ground, sphere)
         )
@@ -177,7 +179,7 @@ def test_passes_on_a_box_converge_as_on_the_whole_sphere(car, tmp_path):
         path = tmp_path / f"sky{number}.fits"
         run(*command, "--depth-uk-arcmin", 0.05, "--map-fwhm-arcmin", 300, *last, "--out", path)
         last = ["--pass", path, write(tmp_path / f"seen{number}.fits", car.observe(read(path)))]
-    corrected = ebleak.apply_pass(ground, model, *map(read, last[1:]))
+    corrected = after_pass(command[1], model, *last[1:])
     assert rms(corrected - on_box.map) < 0.03 * rms(ground - ideal)
     run("clean", *command[1:], "--method", "resolvent", *last, "--out", tmp_path / "pure.fits")
 

@@ -13,11 +13,9 @@ import scipy.sparse
 from astropy.io import fits
 
 import ebleak
-from ebleak.inputs.pass_files import PassFiles, SeenReader
-from ebleak.inputs.reading import MapReader
 from ebleak.sky.theory import gaussian_beam, planck_theory
 from tests.support import ROOT
-from tests.users import draw_alm, random_sky, refused, rms, run, save, sky
+from tests.users import after_pass, draw_alm, random_sky, refused, rms, run, save, sky
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*leaks temperature")
 STORED = ROOT / "tests/commands/stored"
@@ -98,8 +96,7 @@ def test_the_api_runs_the_same_loop(loop, workflow, survey, tmp_path):
         ebleak.refine_map(ground, None, pipeline, **KNOWN, passes=1)
     with warnings.catch_warnings(action="ignore"):
         refined = ebleak.refine_map(ground, loop.model, pipeline, **KNOWN, passes=2)
-    files = PassFiles.read(SeenReader(MapReader(), ebleak.read_map(loop.map)), loop.last[1:])
-    expected = files.correct(ebleak.read_map(loop.map), loop.model, None, None).qu
+    expected = after_pass(loop.map, loop.model, *loop.last[1:])
     # They differ by the model's error on the mark that a file has.
     assert rms(refined.map - expected) < 0.15 * rms(loop.noise) < 0.05 * rms(ground - expected)
     said = float(re.search(r"error is (\S+)%", loop.said[1])[1])

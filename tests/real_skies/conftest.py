@@ -136,7 +136,8 @@ class Field:
                 band = {"hits": self.hits, "depth_uk_arcmin": 1.0} | band
             for key in {"maps", "templates"} & set(band):
                 band[key] = [
-                    self.write(folder / f"{name}_{key}{n}.fits", x) for n, x in enumerate(band[key])
+                    x if isinstance(x, str) else self.write(folder / f"{name}_{key}{n}.fits", x)
+                    for n, x in enumerate(band[key])
                 ]
             settings["bands"][name] = band
         (folder / "maps.toml").write_text(tomli_w.dumps(settings))

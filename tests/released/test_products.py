@@ -26,6 +26,8 @@ MADE_IN, CAMB = "/data/analysis", "2.0.5"
 CORRECTED_STAGES = ("model", "unevenness", "stripes", "simulations", "check")
 # These stages have more to compute, since the release measured neither EE nor EB.
 WITH_E_MODES = ("skies", "probes", "windows", "crossing")
+# The release's step of the passes could diverge. These stages of a study follow from it.
+OF_PASSES = ("wiener", "covariance", "passes", "spectra")
 # These stages store no product.
 NEVER_STORED = ("spectra", "covariance")
 # The reference simulations' templates, and their spectra. Their keys hash a satellite's Wiener
@@ -181,5 +183,11 @@ def test_a_study_keeps_its_keys_and_its_random_streams(name, tmp_path):
     ours = cases.run_study(name, tmp_path / "run", STORED.glob("studies/theory-*"))
     # The bound has been corrected since, and has a new key.
     kept = {key for key in theirs["keys"] if not key.startswith("bound-")}
+    numbers = cases.flattened(theirs["numbers"])
+    if name == "passes":  # So has their step, and with it the maps that the resolvent takes.
+        kept = {key for key in kept if not key.startswith(OF_PASSES)}
+        numbers = {
+            key: x for key, x in numbers.items() if "resolvent" not in key or "transfer" in key
+        }
     assert kept - set(ours["keys"]) - OF_ONE_CPU == set()
-    assert_same_numbers(ours["numbers"], theirs["numbers"], rtol=1e-6)
+    assert_same_numbers(ours["numbers"], numbers, rtol=1e-6)
