@@ -50,6 +50,7 @@ def filter_and_bin(data: toast.Data, sky: Path, seen: Path) -> None:
         binning=toast.ops.BinMap(**projection),
         poly_filter_order=None,
         ground_filter_order=None,
+        rcond_threshold=0.05,
         output_dir=str(seen.parent),
     )
     binner.apply(data)

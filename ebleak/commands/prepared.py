@@ -57,7 +57,7 @@ class Preparation:
             if files:
                 self.maps[number] = inputs.corrected(files, self.maps[number], self.matrix)
         # Maps that were corrected for no model are purified as if they were unfiltered.
-        self._has_no_model = any(sky.notes.get("EBMODEL") == "none" for sky in self.maps)
+        self._has_no_model = any(sky.notes.get("EBMODEL") == "identity" for sky in self.maps)
         if self._has_no_model and arguments.obsmat:
             raise EbleakError(
                 "the map was corrected for no model, so --obsmat is not its matrix. Leave that "

@@ -99,8 +99,7 @@ class _Round:
         with about(files.name):
             rounds = BandRounds(files, self._matrices, comm)
             rounds.prepare(least_passes=self._least_passes, overwrite=self._overwrite)
-            if rounds.has_begun:
-                rounds.take_round(self._least_passes)
+            rounds.take_round(self._least_passes)
             rounds.fit_model()
             print(_state_of(files.name, rounds))
             self._ask(rounds.exchange, rounds.exchange.again or rounds.wanted())

@@ -75,11 +75,6 @@ class BandRounds:
             Track(sources), Track(), keys.given_angle_deg, keys.empty_pass, transfer_skies=skies
         )
 
-    @property
-    def has_begun(self) -> bool:
-        """Whether an earlier call has asked for its first round."""
-        return self._stored is not None
-
     def _simulated(self, split: int, simulation: int) -> Array:
         path = self._files.lists["simulations"][split][simulation]
         read = partial(self._files.filtered, path, "simulation", "simulations")
@@ -172,15 +167,15 @@ class BandRounds:
                 Setting("overwrite"),
                 " to begin this band again.",
             )
-        if is_other or not self.has_begun or progress.empty_pass != new.empty_pass:
+        if is_other or self._stored is None or progress.empty_pass != new.empty_pass:
             state = self._folder.state(FITTED_MODEL).parent
             on_root(lambda: shutil.rmtree(state, ignore_errors=True), self._comm)
             self.progress = progress = new
             self._step_splits(self._loops.begun(), [[] for _ in self._splits])
             of_splits = self._passes_wanted()[0]
             others = [x for x in self.wanted() if x.purpose != "pass"]
-            exchange.write_skies([*of_splits, *others], renews=is_other)
-            self._stored = None if is_other else self._stored
+            exchange.set_aside([*of_splits, *others] if is_other else [])
+            exchange.write_skies([*of_splits, *others], renews=True)
         elif progress.angle_deg != new.angle_deg or (
             progress.is_finished and progress.splits.count < least_passes
         ):
@@ -202,10 +197,10 @@ class BandRounds:
             track.sources = sources  # Any that are no longer wanted would fall behind.
             return
         self.progress.simulations = Track(sources)
-        for place in places:
+        for place in sorted(places):
             self._step_simulation(*place, None, [])
         rows = self._passes_wanted()[1]
-        self.exchange.write_skies([x for row in rows for x in row], renews=bool(track.sources))
+        self.exchange.write_skies([x for row in rows for x in row], renews=True)
 
     def _with_passes(
         self, requests: Sequence[Request], simulation: int | None
@@ -257,7 +252,7 @@ class BandRounds:
         of_splits, of_simulations = self._passes_wanted()
         of_transfer, empty = self._transfer.requests(progress), exchange.empty_requests()
         wanted = [*of_splits, *of_transfer, *empty, *(x for row in of_simulations for x in row)]
-        if not wanted or not exchange.has_answers(wanted):
+        if (progress.is_calibrated and not wanted) or not exchange.has_answers(wanted):
             return
         for request in empty:
             exchange.keep(request)
@@ -273,8 +268,8 @@ class BandRounds:
             mixtures = self._step_splits(*splits)
             progress.splits.count += 1
             self._judge(mixtures, least_passes)
-        for simulation, (loops, earlier) in enumerate(simulations):
-            for split in self._splits:
+        for split in self._splits:  # Each split's model is then read once.
+            for simulation, (loops, earlier) in enumerate(simulations):
                 self._step_simulation(split, simulation, loops[split], earlier[split])
         progress.simulations.count += bool(simulations)
         following = self.wanted()

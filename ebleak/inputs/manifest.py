@@ -456,6 +456,8 @@ def _faults(manifest: Manifest) -> Iterator[str]:
         for fault in (*of_keys, *file_faults(band), *pattern_faults(band)):
             yield f"bands.{name}{fault}"
     yield from count_faults({name: with_skies(band) for name, band in manifest.bands.items()})
+    if unknown := set(manifest.fit.bands) - set(manifest.bands):
+        yield f"fit.bands has {', '.join(sorted(unknown))}, which is no band. Check the name."
     if refined := manifest.simulations.refined:
         counts = [
             len(matches(x.simulations[0])) if x.simulations else 0 for x in manifest.bands.values()

@@ -128,6 +128,6 @@ class PassFiles:
         taken, notes = self.taken(ground, model, mask, hits), dict(ground.notes)
         notes["EBPASS"] = str(taken.count)
         if isinstance(model, NoFilter):
-            notes["EBMODEL"] = "none"
+            notes["EBMODEL"] = "identity"
         qu = model.patch.expand(taken.after(model.patch.cut(ground.qu)), grid_of(ground.values))
         return replace(with_qu(ground, qu), notes=notes)

@@ -63,6 +63,11 @@ class Request:
         return {**place, "sky": sky, "seen": seen, "purpose": self.purpose, **self.keys}
 
 
+def _set_aside(path: Path) -> None:
+    if path.exists():
+        path.replace(path.with_suffix(".stale"))
+
+
 class Exchange:
     """Writes one band's skies and reads what the pipeline has made of them. All is collective.
 
@@ -81,6 +86,7 @@ class Exchange:
         )
         self.again, self.faults = list[Request](), list[str]()
         self._answers: dict[Path, tuple[Patch, Array]] = {}
+        self._new = set[Path]()
 
     def request(
         self,
@@ -94,22 +100,41 @@ class Exchange:
         """Return a request in this folder, with the keys that all of those have."""
         return Request(self.folder, name, split, purpose, sky, number, self._keys | (keys or {}))
 
-    def write_skies(self, requests: Iterable[Request], *, renews: bool = False) -> None:
-        """Write those skies that are not there, or all if it `renews` them.
+    def _is_written(self, request: Request, sky: Array) -> bool:
+        """Say whether a request's file already holds this sky."""
+        try:
+            old = self._files.reader.read_beside(request.sky_path, "sky", may_be_empty=True).qu
+        except EbleakError:
+            return False
+        return old.shape == sky.shape and np.linalg.norm(old - sky) <= 1e-6 * np.linalg.norm(sky)
 
-        A map that is there before its new sky cannot be of that, and is set aside.
+    def write_skies(self, requests: Sequence[Request], *, renews: bool = False) -> None:
+        """Write those skies that are not there, or if it `renews` them all that have changed.
+
+        The map of a sky that has changed is set aside.
         """
 
         def write() -> None:
             self.folder.path.mkdir(parents=True, exist_ok=True)
             for request in requests:
-                if renews and request.seen_path.exists():
-                    request.seen_path.replace(request.seen_path.with_suffix(".stale"))
-                if renews or not request.sky_path.exists():
-                    sky = sky_like(self.grounds[request.split], request.sky(), {})
-                    write_map(request.sky_path, sky, overwrite=True)
+                if request.sky_path.exists() and not renews:
+                    continue
+                qu = request.sky()
+                if renews and request.sky_path.exists():
+                    if self._is_written(request, qu):
+                        continue
+                    _set_aside(request.seen_path)
+                sky = sky_like(self.grounds[request.split], qu, {})
+                write_map(request.sky_path, sky, overwrite=True)
 
         on_root(write, self._comm)
+        if renews:
+            self._new |= {request.seen_path for request in requests}
+
+    def set_aside(self, requests: Sequence[Request]) -> None:
+        """Rename any answers to some requests, which were filtered for other maps."""
+        for request in requests:
+            on_root(partial(_set_aside, request.seen_path), self._comm)
 
     def _read(self, request: Request) -> tuple[Patch, Array] | str:
         """Return an answer on its own pixels, or else why there is none."""
@@ -138,10 +163,10 @@ class Exchange:
                     self._answers[request.seen_path] = answer
                     continue
                 self.again.append(request)
-                if answer == "missing":
-                    missing.append(request.seen_path.name)
-                else:
+                if answer != "missing":
                     warn(f"{answer} It is listed again.")
+                elif request.seen_path not in self._new:
+                    missing.append(request.seen_path.name)
         if missing:
             others = f" and {len(missing) - 3} more" if len(missing) > 3 else ""
             warn(f"{', '.join(missing[:3])}{others}: missing, and listed again.")

@@ -92,14 +92,14 @@ class NullRounds:
         """Take the pipeline's answers if they are there, and return what it has yet to filter."""
         exchange, folder = self.exchange, self.exchange.folder
         progress, model = from_root(folder.read_progress, self._comm), folder.state(FITTED_MODEL)
-        is_current = progress is not None and has_sources(progress.splits, self._sources)
-        if progress is None or not is_current or progress.empty_pass != self._files.keys.empty_pass:
+        is_other = progress is not None and not has_sources(progress.splits, self._sources)
+        if progress is None or is_other or progress.empty_pass != self._files.keys.empty_pass:
             progress = Progress(Track(self._sources), empty_pass=self._files.keys.empty_pass)
             on_root(lambda: shutil.rmtree(model.parent, ignore_errors=True), self._comm)
             on_root(lambda: folder.write_progress(progress), self._comm)
             wanted = [*self._requests(), *exchange.empty_requests()]
-            exchange.write_skies(wanted, renews=not is_current)
-            return wanted
+            exchange.set_aside(wanted if is_other else [])
+            exchange.write_skies(wanted, renews=True)
         if not progress.is_finished:
             requests, empty = self._requests(), exchange.empty_requests()
             if exchange.has_answers([*requests, *empty]):

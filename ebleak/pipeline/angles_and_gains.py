@@ -24,6 +24,9 @@ Spectra = dict[str, Measured]
 EE_OVER_BB, SLOPE_ERROR = 3.0, 0.4
 # No band power is taken to be known to better than this share of the CMB's.
 FLOOR = 1e-3
+# Passes restore the E modes that each pipeline keeps, and a few B-only skies calibrate those. That
+# leaves about these errors in the gain of a band, and in that of a split with filters of its own.
+OF_PASSES, OF_UNLIKE_PASSES = 0.01, 0.05
 
 
 class AnglesAndGains:
@@ -38,7 +41,7 @@ class AnglesAndGains:
     angle_errors, gain_errors
         What Gaussian fields would give for each band, in radians and as a share.
     foreground_errors
-        What the foregrounds' unknown EE adds to the error of a gain.
+        What the foregrounds' unknown EE, and any passes, add to the error of a gain.
     """
 
     def __init__(self, road: Road) -> None:
@@ -58,6 +61,9 @@ class AnglesAndGains:
         self.gain_errors, self.foreground_errors = (
             np.hypot(x, x[first]) * (np.arange(x.size) != first) for x in (errors, unknown)
         )
+        if any(part.passes for part in road.bands):
+            others = np.arange(errors.size) != first
+            self.foreground_errors = np.hypot(self.foreground_errors, OF_PASSES * others)
 
     def _row(self, spectra: Spectra, channel: str, pair: Pair) -> Array:
         pair = pair if channel == "EB" else (min(pair), max(pair))
@@ -185,4 +191,8 @@ class AnglesAndGains:
         of_others = (noise.sum(axis=0) - noise) / (counts[band] - 1) ** 2
         signal = np.abs(self._smooth("EE", pair)) + FLOOR * self._total("EE", band)
         variances = (signal + of_others) * (noise + of_others + FLOOR * signal) / self._road.modes
-        return np.sum(signal**2 / variances, axis=1) ** -0.5
+        return np.hypot(np.sum(signal**2 / variances, axis=1) ** -0.5, self.error_of_passes(band))
+
+    def error_of_passes(self, band: int) -> float:
+        """Return what passes add to the error of each split's gain."""
+        return OF_UNLIKE_PASSES * self._road.first_part(band).has_unlike_passes

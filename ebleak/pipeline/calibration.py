@@ -39,7 +39,9 @@ def _of_splits(road: Road, estimators: AnglesAndGains, band: int) -> list[dict[s
     more = np.sqrt(1 + 1 / len(of_gains))
     columns = {
         "gain": gains - of_gains.mean(axis=0) + 1,
-        "gain_error": more * of_gains.std(axis=0, ddof=1),
+        "gain_error": np.hypot(
+            more * of_gains.std(axis=0, ddof=1), estimators.error_of_passes(band)
+        ),
         "angle_deg": np.degrees(angles - of_angles.mean(axis=0)),
         "angle_error_deg": more * np.degrees(of_angles.std(axis=0, ddof=1)),
     }

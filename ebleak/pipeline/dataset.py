@@ -178,6 +178,11 @@ class Band:
         return self.passes is not None
 
     @property
+    def has_unlike_passes(self) -> bool:
+        """Whether it has passes, and the band's other splits may have lost other E modes."""
+        return self.has_passes and self.split_number is not None
+
+    @property
     def is_lone(self) -> bool:
         """Whether its band has only one map."""
         return self.split_count == 1 and self.split_number is None

@@ -96,7 +96,8 @@ def run_null_tests(road: Road) -> None:
     for channel, data in road.data.items():
         for number, ((band, name), values) in enumerate(zip(labels, data.nulls, strict=True)):
             test = NullTest(pairing.names[band], name, channel, values)
-            if road.simulated:
+            # No simulation knows which E modes each split's own pipeline has lost.
+            if road.simulated and not (channel == "EE" and road.first_part(band).has_unlike_passes):
                 samples = road.simulated[channel].nulls[:, number]
                 is_auto = channel != "EB" and " x " not in name
                 test = replace(

@@ -27,7 +27,7 @@ ALIKE = 0.45
 # Its amplitude over the model's is between these.
 GAINS = (0.6, 1.6)
 # Its power over its overlap with the sky is the share that the filters keep of its modes.
-KEPT_SHARES = (0.45, 1.25)
+KEPT_SHARES = (0.45, 1.2)
 # No filter amplifies a change of the sky so much, and a file's rounding is under the share next.
 MOST_GAIN, ROUNDING = 3.0, 1e-5
 
@@ -81,20 +81,21 @@ def fault_of(sky: Array, seen: Array, modelled: Array | None, *, any_gain: bool 
     if not (any_gain or _has_amplitude(sky, seen, modelled)):
         return (
             f"no filter would leave it with {ratio:.2g} times the expected amplitude. Check that "
-            "your pipeline adds no data and no noise to the sky, and applies no gain or beam"
+            "your pipeline adds no data and no noise to the sky, and applies no gain or beam. Mask "
+            "any pixels whose polarisation it can hardly solve for"
         )
     return ""
 
 
 def _has_amplitude(sky: Array, seen: Array, modelled: Array | None) -> bool:
     """Say whether a filtered sky is about as bright as the model's, or as a filter may leave it."""
-    if (
-        modelled is not None
-        and GAINS[0] < np.linalg.norm(seen) / np.linalg.norm(modelled) < GAINS[1]
-    ):
+    length = np.linalg.norm(seen)
+    if modelled is not None and GAINS[0] < length / np.linalg.norm(modelled) < GAINS[1]:
         return True
-    most = GAINS[1] if modelled is None else KEPT_SHARES[1]  # A shallow rim may amplify.
-    return bool(KEPT_SHARES[0] < np.vdot(seen, seen) / np.vdot(seen, sky) < most)
+    # Pixels that are poorly cross-linked swell the share, but seldom the whole map.
+    share = length**2 / np.vdot(seen, sky)
+    is_too_bright = share > KEPT_SHARES[1] and length > KEPT_SHARES[1] * np.linalg.norm(sky)
+    return bool(share > KEPT_SHARES[0] and not is_too_bright)
 
 
 def check_unfiltered(sky: Array, seen: Array, observed: Array, what: str) -> None:
@@ -157,9 +158,10 @@ class Pass:
 
     @classmethod
     def of(
-        cls, model: ObservationMatrix, sky: Array, seen: Array, observed: Array, what: str
+        cls, model: ObservationMatrix, sky: Array, seen: Array, hits: Array, what: str
     ) -> "Pass":
-        """Check a pass on the `observed` pixels. Messages call the pipeline's map `what`."""
+        """Check a pass on the pixels that have `hits`. Messages call the pipeline's map `what`."""
+        observed = hits > 0
         grid, like = grid_of(observed), "the map"
         sky = as_qu(sky, "the sky of a pass", grid=grid, like=like)
         seen, kept = (
@@ -171,8 +173,9 @@ class Pass:
         check_cover(seen.any(axis=0)[kept], what, cure=cure, otherwise="are left out")
         kept &= seen.any(axis=0)
         modelled = model.observe(sky)
-        expected = None if isinstance(model, NoFilter) else modelled[:, kept]
-        if fault := fault_of(sky[:, kept], seen[:, kept], expected):
+        roots = np.sqrt(np.asarray(hits[kept]))
+        expected = None if isinstance(model, NoFilter) else roots * modelled[:, kept]
+        if fault := fault_of(roots * sky[:, kept], roots * seen[:, kept], expected):
             raise EbleakError(f"{what} is not your pipeline's map of its sky: {fault}.")
         patch = model.patch
         return cls(
@@ -265,7 +268,7 @@ def pass_of_map(
         observed &= hits > 0
     if not observed.any():
         raise EbleakError("the hit map has no pixel of the map. Check its frame.")
-    checked = Pass.of(model, sky, seen, observed, what)
+    checked = Pass.of(model, sky, seen, observed * (1.0 if hits is None else hits), what)
     values = checked.kept.repeat(2) * model.patch.cut(qu)
     if _correlation(values, checked.seen) > 1 - 1e-12:
         raise EbleakError(f"{what} is the map itself. Give what your pipeline made of the sky.")

@@ -69,7 +69,7 @@ def true_hits(field):
 def test_the_passes_reach_the_wiener_estimate_whatever_the_model(field, true_hits, model):
     matrices = [ebleak.read_obsmat(path) for path in (field.matrix, field.exact)]
     true, other = matrices if model == "stronger" else matrices[::-1]
-    patch, spectrum, variance = true.patch, field.theory.ee * field.beam**2, 0.03**2
+    patch, spectrum, variance = true.patch, field.theory.ee * field.beam**2, 0.15**2
     hits, maps = (
         patch.cut_scalar(true_hits / true_hits.max()),
         true.apply(patch.cut(field.sky(1))[None]),
@@ -80,9 +80,9 @@ def test_the_passes_reach_the_wiener_estimate_whatever_the_model(field, true_hit
     wiener = EModeFilter(
         patch, hits, spectrum, variance, None if model == "none" else other, NO_MPI
     )
-    passes = islice(wiener.loop(maps, true.apply, mixing), 16)
+    passes = islice(wiener.loop(maps, true.apply, mixing), 32)
     errors = [np.linalg.norm(e[0] - expected) / np.linalg.norm(expected) for e, *_ in passes]
-    assert errors[0] > 0.1 and errors[-1] < 0.02, errors
+    assert errors[0] > 0.05 and errors[-1] < 0.01, errors
 
 
 def test_the_harmonic_filter_has_its_transpose_and_is_found_again():

@@ -1,6 +1,7 @@
 """`ebleak refine MAPS.toml` and the analysis of its passes, against the true matrix."""
 
 import re
+import shutil
 from collections import Counter
 from types import SimpleNamespace
 
@@ -124,7 +125,6 @@ def test_a_file_that_is_missing_damaged_or_stale_is_listed_again(begun, tmp_path
         ("applies no gain", lambda own, seen: 2 * seen),
         ("is of this sky", lambda own, seen: own.field.true(own.field.sky(2))),
         ("another split|swapped or the same", lambda own, seen: own.read("a_0_seen2.fits")),
-        ("not linear", lambda own, seen: seen + own.field.true(8 * own.field.noise(9))),
     ],
 )
 def test_a_wrong_pass_stops_the_round_and_is_named(begun, tmp_path, words, spoil):
@@ -134,6 +134,23 @@ def test_a_wrong_pass_stops_the_round_and_is_named(begun, tmp_path, words, spoil
     assert outcome.status == 1 and "Traceback" not in outcome.err
     assert name in outcome.err and re.search(words, outcome.err), outcome.err
     assert name in [entry["seen"] for entry in experiment.answer()]
+    assert "after 2 pass(es)" in experiment.call().out
+
+
+def test_noise_in_a_late_pass_shows_beside_the_earlier_ones(done, field, tmp_path):
+    experiment = done.experiment.copied(tmp_path)
+    experiment.call("--passes", 20)
+    name = experiment.answer()[1]["seen"]
+    experiment.put(name, experiment.read(name) + field.true(field.noise(9)))
+    assert re.search(f"{name} differs from the earlier .* not linear", experiment.call().err)
+
+
+def test_a_damaged_state_is_made_again_from_the_files_with_no_new_run(begun, tmp_path):
+    experiment = begun.copied(tmp_path)
+    (experiment.passes / "state/a/0_after1.h5").write_bytes(b"")
+    assert "delete" in experiment.call().err
+    shutil.rmtree(experiment.passes / "state/a")
+    assert "after 1 pass(es)" in experiment.call().out
     assert "after 2 pass(es)" in experiment.call().out
 
 
@@ -209,8 +226,9 @@ def test_splits_that_are_filtered_apart_get_their_own_transfer_and_a_null_test_o
     band = {"maps": band["maps"], "obsmat": [field.exact, field.matrix]}
     exact = field.analyse(tmp_path, "resolvent", {"a": band}, passes="")
     assert in_error_bars(result, exact).max() < 1
-    # Six good tests fall under this once in 170 skies.
-    assert len(result["nulls"]) == 6 and min(x["probability"] for x in result["nulls"]) > 1e-3
+    # The splits' own EE is not tested. Five good tests fall under this once in 200 skies.
+    chances = [x["probability"] for x in result["nulls"] if x["probability"] is not None]
+    assert len(chances) == 5 and min(chances) > 1e-3 and not result["warnings"]
 
 
 def test_a_few_refined_simulations_correct_the_rest(done, field, tmp_path):
@@ -220,17 +238,14 @@ def test_a_few_refined_simulations_correct_the_rest(done, field, tmp_path):
     band = {"maps": done.maps, **field.simulations(tmp_path, "a", make, 30)}
     exact = field.analyse(tmp_path, "resolvent", {"a": band | {"obsmat": field.exact}})
     experiment = Experiment(field, tmp_path, field.pipeline_of)
-    experiment.write({"a": band | {"obsmat": field.matrix}}).loop(rounds=2)
-    leaking = experiment.analyse()
+    band |= {"obsmat": field.matrix}
+    experiment.write({"a": band}, simulations={"refined": 5}).loop(rounds=1)
+    assert {x.get("simulation") for x in experiment.listed()} == {None, *range(5)}
+    experiment.loop(rounds=2)
+    result, leaking = (experiment.analyse("--set", f"simulations.refined={n}") for n in (5, 0))
     assert leaking.warned("simulations.refined")
-    # They catch up with the data's passes, which wait for no more.
-    for _ in range(3):
-        assert experiment.call("--set", "simulations.refined=5").status == 0
-        assert {entry.get("simulation") for entry in experiment.answer()} - {None} == set(range(5))
-    experiment.call("--set", "simulations.refined=5")
-    result = experiment.analyse("--set", "simulations.refined=5")
     ratios = [x.spectrum("error") / exact.spectrum("error") for x in (leaking, result)]
-    # Five skies of about 12 modes give a bin's power to 18%, and the limit is under three times that.
+    # Five skies of about 12 modes give a bin's power to 18%. The limit is under three times that.
     assert ratios[0].max() > 1.65 and np.all(np.abs(np.log(ratios[1])) < 0.5), ratios
     assert len(list(result.folder.glob("simulations/*.fits"))) == 30
 
