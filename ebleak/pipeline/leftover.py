@@ -30,6 +30,8 @@ USUAL_CONTRACTION = 0.5
 LEEWAY = 2.0
 # A fitted angle of more than this, in degrees, has changed what the passes should have taken.
 NOTABLE_ANGLE = 0.5
+# A mean leakage draws a warning if the model's error on it is this share of an error bar.
+NOTABLE_BIAS = 0.2
 
 
 def _contraction(passes: Passes) -> float:
@@ -133,6 +135,21 @@ def _entry(road: Road, band: int, factors: tuple[Array, Array] | None) -> dict[s
     }
 
 
+def _warn_of_mean_leakage(road: Road, band: int, model_error: float) -> None:
+    """Warn of a method that leaves the model's leakage in, of which only the mean is taken off."""
+    assert road.covariance is not None
+    kept, own = road.pairing.noise_free(), road.pairing.pairs.index((band, band))
+    if own not in kept:
+        return
+    errors = np.sqrt(road.covariance.matrix.diagonal()).reshape(-1, road.used.size)[kept.index(own)]
+    if np.any(model_error * np.abs(road.data["BB"].leakage[own]) > NOTABLE_BIAS * errors):
+        warn(
+            f"the mean leakage of the band {road.pairing.names[band]} is the model's, and passes "
+            "do not make that exact for a method that does not purify with the matrix. Its BB may "
+            "be biased. Use it to compare error bars, and take r from `resolvent` or `optimal`."
+        )
+
+
 def _warn_of(road: Road, band: int, entry: dict[str, Any]) -> None:
     name, removed = road.pairing.names[band], road.removed[band]
     if entry["converged"] is False:
@@ -158,6 +175,8 @@ def _warn_of(road: Road, band: int, entry: dict[str, Any]) -> None:
             "modes that the filters remove, and its error bars come out low. Make its passes with "
             "`ebleak refine MAPS.toml`, which fits one."
         )
+    if not road.treatments[0].purifies and road.covariance is not None:
+        _warn_of_mean_leakage(road, band, entry["model_error"])
     turned = removed.angle_deg - road.first_part(band).corrections.angle_deg
     if abs(turned) > NOTABLE_ANGLE:
         warn(

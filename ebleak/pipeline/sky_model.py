@@ -132,7 +132,8 @@ def _fit_e_beside(road: Road, powers: BandPowersOf, b: SmoothSky) -> SmoothSky:
 
 def e_level(road: Road) -> str:
     """Return the mode of the user's skies that says how much E the pipeline keeps."""
-    return "E" if "model E" in road.powers else "B"
+    # After passes the E modes have the model's filters, and skies of B say nothing of them.
+    return "E" if "model E" in road.powers or any(x.passes for x in road.bands) else "B"
 
 
 def _e_modes_before_method(road: Road, powers: Array, bias: Array) -> BandPowersOf:

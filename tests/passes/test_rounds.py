@@ -86,6 +86,10 @@ def test_an_analysis_of_one_pass_says_so_first_and_allows_for_what_is_left(done,
     assert in_error_bars(done.result, result).max() < 2
 
 
+def test_ks_is_said_to_depend_on_the_model(done, tmp_path):
+    assert done.experiment.copied(tmp_path).analyse("--set", 'method="ks"').warned("may be biased")
+
+
 def test_two_ranks_take_a_round_as_one_does(begun, tmp_path_factory):
     skies = []
     for ranks in (0, 2):
@@ -229,6 +233,16 @@ def test_splits_that_are_filtered_apart_get_their_own_transfer_and_a_null_test_o
     # The splits' own EE is not tested. Five good tests fall under this once in 200 skies.
     chances = [x["probability"] for x in result["nulls"] if x["probability"] is not None]
     assert len(chances) == 5 and min(chances) > 1e-3 and not result["warnings"]
+
+
+def test_splits_with_their_own_wrong_models_show_one_gain(field, tmp_path):
+    own = [field.true, field.observe]
+    band = {"maps": splits_of(field, field.sky(1), own), "obsmat": [field.matrix, field.exact]}
+    experiment = Experiment(field, tmp_path, lambda entry, sky: own[entry["split"]](sky))
+    rounds, _ = experiment.write({"a": band}).loop(rounds=3)
+    assert Counter(x["purpose"] for x in rounds[0]) == {"pass": 2, "transfer": 8, "linearity": 2}
+    for split in experiment.analyse()["calibration"]["a"]["splits"]:
+        assert abs(split["gain"] - 1) < 3 * split["gain_error"] < 0.25
 
 
 def test_a_few_refined_simulations_correct_the_rest(done, field, tmp_path):
