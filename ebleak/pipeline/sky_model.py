@@ -76,10 +76,13 @@ def deepest_first(road: Road) -> list[int]:
 def fitted_powers(road: Road, channel: str, measured: Measured, count: int = 1) -> BandPowersOf:
     """Return a channel's band powers as the fit takes them. They may be the mean of `count`."""
     pairs = road.pairing.pairs
-    noise = measured.noise[[pairs.index((band, band)) for band in road.pairing.bands]]
-    windows = cache(partial(windows_of, road, channel))
+    autos = [pairs.index((band, band)) for band in road.pairing.bands]
     return BandPowersOf(
-        lambda pair: measured.cross[pairs.index(pair)], windows, noise, count * road.modes
+        lambda pair: measured.cross[pairs.index(pair)],
+        cache(partial(windows_of, road, channel)),
+        measured.noise[autos],
+        count * road.modes,
+        measured.leakage[autos],
     )
 
 

@@ -59,12 +59,22 @@ class BandPowersOf:
         that gives that from the sky's C_l.
     noise, modes
         The power of each field's noise, shape (fields, bins), and each bin's number of modes.
+    leakage
+        The mean leakage that was taken off each field's power, if any. Its scatter is still there.
     """
 
     cross: Callable[[Pair], Array]
     windows: Callable[[Pair], Array]
     noise: Array
     modes: Array
+    leakage: Array | None = None
+
+    def errors(self, field: int, power: Array) -> Array:
+        """Return those of a field's band powers, if its sky has that `power` in each bin."""
+        total = np.abs(power) + np.abs(self.noise[field])
+        if self.leakage is not None:
+            total += np.abs(self.leakage[field])
+        return np.sqrt(2 / self.modes) * np.maximum(total, 1e-12 * total.max() + 1e-150)
 
 
 def power_law(slope: float, size: int) -> Array:
@@ -76,11 +86,6 @@ def power_law(slope: float, size: int) -> Array:
 def power_laws(size: int) -> list[tuple[Array, float]]:
     """Return each shape that a foreground may have, with the chi^2 that its slope costs."""
     return [(power_law(x, size)[None], ((x - DUST_SLOPE) / SLOPE_SCATTER) ** 2) for x in SLOPES]
-
-
-def _errors(power: Array, noise: Array, modes: Array) -> Array:
-    total = np.abs(power) + np.abs(noise)
-    return np.sqrt(2 / modes) * np.maximum(total, 1e-12 * total.max() + 1e-150)
 
 
 def _common_share(measured: Array, errors: Array, windows: Array, known: Array) -> float:
@@ -109,7 +114,7 @@ def _fit_field(
     measured, windows = powers.cross((field, field)), powers.windows((field, field))
     common, model = known, np.maximum(measured, windows @ known)
     for _ in range(ROUNDS):  # The weights come from the last fit, and only at first from the data.
-        errors, fits = _errors(model, powers.noise[field], powers.modes), []
+        errors, fits = powers.errors(field, model), []
         if adjust:
             common = known * _common_share(measured, errors, windows, known)
         for shapes, penalty in choices:
@@ -134,7 +139,7 @@ def _correlation(powers: BandPowersOf, pair: Pair, common: Array, own: Array) ->
         windows = powers.windows((a, b))
         rests.append(powers.cross((a, b)) - windows @ (common[a] * common[b]))
         shapes.append(windows @ (own[a] * own[b]))
-        totals.append(_errors(shapes[-1] + windows @ common[a] ** 2, powers.noise[a], powers.modes))
+        totals.append(powers.errors(a, shapes[-1] + windows @ common[a] ** 2))
     weights = shapes[0] / (totals[1] * totals[2])
     across, first, second = np.array(rests) @ weights / (np.array(shapes) @ weights)
     if first > 0 and second > 0:

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 # Raise a stage's number when it computes something else from the same settings. Its products, and
 # those made from them, then get new names, so that no run mixes the two. Other stages are at 1.
 RECIPES = {"theory": 2, "calibration": 2, "noise": 2, "transfer": 2, "spectra": 2, "appendix": 2}
-RECIPES |= {"model": 2}
+RECIPES |= {"model": 3}
 # Products stored before keys held a library's version are taken to be from this one. It alone is
 # left out of a key, so that they keep their names.
 FIRST_VERSIONS = {"toast": "3.0.6"}

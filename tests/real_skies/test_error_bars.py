@@ -69,6 +69,17 @@ def test_even_dust_and_white_noise_are_left_so(field, tmp_path):
     assert "are uneven" not in result.log and "has stripes" not in result.log
 
 
+def test_a_first_bin_that_leakage_drives_below_zero_leaves_the_model_its_dust(field, tmp_path):
+    maps = field.splits(field.sky(1023) + field.dust(1023, 2e-5), seed=1023)
+    spectra = {"ell_min": 19, "bin_width": 9}
+    result = field.analyse(tmp_path, "ks", {"a": {"maps": maps}}, spectra=spectra)
+    assert result.spectrum()[0] < 0
+    dust = 2e-5 * (np.maximum(field.ell, 10) / 50) ** -2.4
+    ratios = result.spectrum("fiducial") / result.expected(field.theory.bb_lensing + dust)
+    # One sky shows its power to 25% in the upper bins.
+    assert np.all(np.abs(np.log(ratios[1:])) < sigmas(3) * 0.25)
+
+
 def test_a_noisy_band_leaves_the_others_error_bars_and_has_a_smooth_fiducial(field, tmp_path):
     def band(dust, level, seed):
         return {
