@@ -31,6 +31,11 @@ MOST_PASSES = 8
 PASS_LIMIT = 100
 
 
+def _roughly(value: float) -> str:
+    """Return a number to one digit, as 20 and not as 2e+01."""
+    return f"{float(f'{value:.1g}'):g}"
+
+
 @dataclass(frozen=True)
 class PassReport:
     """What one pass measured.
@@ -72,7 +77,7 @@ class PassReport:
         return (
             f"pass {self.number}: the model's error is {self.model_error:.1%}\n"
             f"it changed BB by {self.bb_change:+.1%}, and took out leakage like {self.sigmas:.2g} "
-            f"sigma(r)\n{verdict}: about {self.sigmas_left:.1g} sigma(r) is left to gain"
+            f"sigma(r)\n{verdict}: about {_roughly(self.sigmas_left)} sigma(r) is left to gain"
         )
 
 
@@ -265,6 +270,7 @@ def refine_map(
         if passes is None and not report.worth_another:
             break
     if report.worth_another:
-        warn(f"pass {report.number} leaves about {report.sigmas_left:.1g} sigma(r) of bias on r.")
+        left = _roughly(report.sigmas_left)
+        warn(f"pass {report.number} leaves about {left} sigma(r) of bias on r.")
     assert history.loop is not None
     return Refined(refiner.corrected(history.loop), reports, refiner.model)

@@ -92,9 +92,10 @@ def _has_amplitude(sky: Array, seen: Array, modelled: Array | None) -> bool:
     length = np.linalg.norm(seen)
     if modelled is not None and GAINS[0] < length / np.linalg.norm(modelled) < GAINS[1]:
         return True
-    # Pixels that are poorly cross-linked swell the share, but seldom the whole map.
+    # A few pixels that are poorly cross-linked can swell the share, but not the median pixel.
     share = length**2 / np.vdot(seen, sky)
-    is_too_bright = share > KEPT_SHARES[1] and length > KEPT_SHARES[1] * np.linalg.norm(sky)
+    of_seen, of_sky = (np.median(np.hypot(*qu)) for qu in (seen, sky))
+    is_too_bright = share > KEPT_SHARES[1] and of_seen > KEPT_SHARES[1] * of_sky
     return bool(share > KEPT_SHARES[0] and not is_too_bright)
 
 

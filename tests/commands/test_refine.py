@@ -133,25 +133,29 @@ def test_a_map_that_is_not_of_the_sky_is_refused(loop, tmp_path, words, spoil):
         refused(tmp_path, words, *command, *options)
 
 
-def test_the_map_of_a_later_sky_is_known_by_its_mark(loop, tmp_path):
-    """The model is exact here, so the later skies differ by little."""
+def test_the_map_of_a_later_sky_is_known_by_its_mark(tmp_path):
+    """The mark's significance grows as the root of the pixels, and takes thousands of them."""
+    rings = hp.pix2ring(64, np.arange(12 * 64**2))
+    observed = (rings > 96) & (rings <= 160)
 
-    def written(name, qu):
-        ebleak.write_map(tmp_path / name, ebleak.SkyMap(qu))
+    def filtered(name, qu, noise=0):
+        of_rings = (qu + noise)[:, observed].reshape(2, 64, -1)
+        seen = np.zeros_like(qu)
+        seen[:, observed] = (of_rings - of_rings.mean(axis=2, keepdims=True)).reshape(2, -1)
+        ebleak.write_map(tmp_path / name, ebleak.SkyMap(seen))
         return tmp_path / name
 
-    ground = written("map.fits", loop.model.observe(loop.e_modes) + loop.noise)
-    command, skies, seen = ["refine", ground, *loop.refine[2:]], [], []
+    e_modes = sky(64, e=draw_alm(planck_theory(191).ee * gaussian_beam(FWHM, 191) ** 2, 1))[1:]
+    noise = np.random.default_rng(0).normal(0, DEPTH / hp.nside2resol(64, True), e_modes.shape)
+    command, skies, seen = ["refine", filtered("map.fits", e_modes, noise), *NOISE], [], []
     for number in range(3):
         last = ["--pass", skies[-1], seen[-1]] if skies else []
         skies.append(tmp_path / f"sky{number}.fits")
         run(*command, *last, "--out", skies[-1])
-        seen.append(
-            written(f"seen{number}.fits", loop.model.observe(ebleak.read_map(skies[-1]).qu))
-        )
+        seen.append(filtered(f"seen{number}.fits", ebleak.read_map(skies[-1]).qu))
     run(*command, "--pass", skies[2], seen[2], "--out", tmp_path / "sky3.fits")
     wrong = ["--pass", skies[1], seen[2], "--out", tmp_path / "out.fits"]
-    refused(tmp_path, "lacks the mark", "clean", ground, *loop.clean[2:], *wrong)
+    refused(tmp_path, "lacks the mark", *command, *wrong)
 
 
 def test_other_mistakes_are_named(loop, survey, tmp_path):

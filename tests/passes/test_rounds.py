@@ -63,7 +63,7 @@ def test_it_says_first_how_many_runs_it_takes_and_asks_for_no_more(done):
 def test_one_more_pass_moves_no_band_power_by_a_tenth_of_its_error_bar(done, tmp_path):
     experiment, count = done.experiment.copied(tmp_path), len(done.rounds)
     assert experiment.loop()[0] == []
-    assert len(experiment.loop("--passes", count + 1)[0]) == 1
+    assert len(experiment.loop("--passes", count + 1, rounds=1)[0]) == 1
     result = experiment.analyse()
     assert result["passes"]["a"]["count"] == count + 1
     assert in_error_bars(result, done.result).max() < 0.1
