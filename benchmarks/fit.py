@@ -9,6 +9,7 @@ import argparse
 import json
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -90,18 +91,21 @@ def main() -> None:
     """Print the results as JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=200, help="half as many for six bands")
+    parser.add_argument("--covariances", type=int, default=6, help="a third as many for six bands")
     parser.add_argument("--bbpower", type=int, default=0, metavar="SKIES")
     parser.add_argument("--keep", type=Path, help="a folder in which the files stay")
     arguments = parser.parse_args()
-    count, result = arguments.simulations, {}
+    count, covariances, result = arguments.simulations, arguments.covariances, {}
     with tempfile.TemporaryDirectory() as name:
         folder = arguments.keep or Path(name)
         folder.mkdir(exist_ok=True)
         three, six = Experiment(folder), Experiment(folder, SIX_BANDS)
+        of_three = partial(analyses, three, "resolvent", skies=count, covariances=covariances)
+        of_six = partial(analyses, six, "ks", skies=count // 2, covariances=-(-covariances // 3))
         cases = {
-            "three bands, r=0": (0, analyses(three, "resolvent", 0, count, 10**6)),
-            "three bands, r=0.01": (0.01, analyses(three, "resolvent", 0.01, count, 2 * 10**6)),
-            "six bands, r=0.01": (0.01, analyses(six, "ks", 0.01, count // 2, 3 * 10**6, count=96)),
+            "three bands, r=0": (0, of_three(0, seed=10**6)),
+            "three bands, r=0.01": (0.01, of_three(0.01, seed=2 * 10**6)),
+            "six bands, r=0.01": (0.01, of_six(0.01, seed=3 * 10**6, count=96)),
         }
     for title, (r, skies) in cases.items():
         result[title] = {"skies": len(skies), **accuracy(skies, r)}

@@ -1,36 +1,43 @@
 """Analyses of many skies for `benchmarks.fit`, from filtered maps through ebleak's own road.
 
-The experiment is that of `benchmarks.analyse`, with two splits. One sky, with no simulations, gives
-the windows, the fiducial and ebleak's own covariance. The other skies are healpy's too, and each
-brings its own band powers and its own estimate of the noise.
+The experiment is that of `benchmarks.analyse`, with two splits. Each sky that is counted brings its
+own band powers and its own estimate of the noise. Its fiducial and its covariance are those that
+ebleak makes, with no simulations, from one of a few further skies. Several take turns, since one
+covariance would lend its sample variance and its Monte Carlo error to every fit alike.
 """
 
 import contextlib
 import pickle
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from itertools import cycle
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import tomli_w
+from mpi4py import MPI
 
 from benchmarks.analyse import Experiment
 from ebleak.formats.likelihood import Analysis
 from ebleak.inputs.bands import ManifestData
 from ebleak.inputs.listing import check_files
 from ebleak.inputs.manifest import load_manifest
+from ebleak.pipeline.band_powers import Measured
 from ebleak.pipeline.results import analysis_of
 from ebleak.pipeline.road import Road
 from ebleak.runs.job import PRODUCTS, Job
 from ebleak.sky.theory import planck_theory
 
 SPLITS = 2
+T = TypeVar("T")
 
 
 def _take_road(folder: Path, settings: dict[str, Any]) -> tuple[Road, Analysis]:
     """Take a manifest's maps to band powers. analysis.json would lack each simulation's noise."""
     path = folder / "maps.toml"
     path.write_text(tomli_w.dumps(settings))
-    job, manifest = Job(), load_manifest(path, [])
+    job, manifest = Job(MPI.COMM_SELF), load_manifest(path, [])
     data = ManifestData(manifest, check_files(manifest, job.comm), job)
     (folder / manifest.method / PRODUCTS).mkdir(parents=True, exist_ok=True)
     with job.in_folder(folder / manifest.method, contextlib.nullcontext()):
@@ -41,29 +48,48 @@ def _take_road(folder: Path, settings: dict[str, Any]) -> tuple[Road, Analysis]:
         return road, analysis_of(road, data.bandpasses)
 
 
+def _kept(path: Path, make: Callable[[], T]) -> T:
+    if not path.exists():
+        path.write_bytes(pickle.dumps(make()))
+    return pickle.loads(path.read_bytes())
+
+
 def analyses(
-    experiment: Experiment, method: str, r: float, skies: int, seed: int, **runs: int
+    experiment: Experiment,
+    method: str,
+    r: float,
+    *,
+    skies: int,
+    covariances: int,
+    seed: int,
+    **runs: int,
 ) -> list[Analysis]:
     """Return those of so many `skies`. Maps and results stay in the folder, and are reused."""
     folder, name = experiment.folder, f"r{r:g}_seed{seed}_of{skies}"
-    kept = folder / f"{method}_{name}.pickle"
-    if kept.exists():
-        return pickle.loads(kept.read_bytes())
-    if not (folder / f"{name}_written").exists():
-        experiment.write(f"{name}_data", r, seed, SPLITS)
+
+    def manifest(number: int, given: str = "") -> dict[str, Any]:
+        data = f"{name}_data{number}"
+        if not given:
+            experiment.write(data, r, seed + number, SPLITS)
+        simulations = runs | {"seed": 1 + number}
+        return experiment.manifest(method, data, given, SPLITS) | {"simulations": simulations}
+
+    def calibrated(number: int) -> Analysis:
+        return _take_road(folder, manifest(number))[1]
+
+    def measured() -> Measured:
         for number in range(1, skies + 1):
             experiment.write(f"{name}_sky{number:04}", r, seed + 1000 + number, SPLITS)
-        (folder / f"{name}_written").touch()
+        return _take_road(folder, manifest(0, f"{name}_sky"))[0].simulated["BB"]
 
-    def manifest(given: str) -> dict[str, Any]:
-        return experiment.manifest(method, f"{name}_data", given, SPLITS) | {"simulations": runs}
-
-    _, first = _take_road(folder, manifest(""))
-    road, _ = _take_road(folder, manifest(f"{name}_sky"))
-    measured, cells = road.simulated["BB"], replace(first.cells, simulated=None)
-    found = [
-        replace(first, channels=[replace(cells, coadded=cross, noise=noise)], nulls=[])
-        for cross, noise in zip(measured.cross, measured.noise, strict=True)
+    further = [
+        _kept(folder / f"{method}_{name}_{number}.pickle", partial(calibrated, number))
+        for number in range(covariances)
     ]
-    kept.write_bytes(pickle.dumps(found))
+    powers, found = _kept(folder / f"{method}_{name}.pickle", measured), []
+    for other, cross, noise in zip(cycle(further), powers.cross, powers.noise):
+        # The windows go with the transfer function that was divided out of these band powers.
+        windows = further[0].cells.windows
+        cells = replace(other.cells, coadded=cross, noise=noise, windows=windows)
+        found.append(replace(other, channels=[cells], nulls=[]))
     return found
