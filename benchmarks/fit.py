@@ -7,6 +7,7 @@ its chain. All runs on one core. With --bbpower, BBPower fits the first few skie
 
 import argparse
 import json
+import sys
 import tempfile
 import time
 from functools import partial
@@ -52,6 +53,7 @@ def accuracy(skies: list[Analysis], r: float) -> dict[str, Any]:
         "mean_r": values.mean(),
         "scatter_of_r": scatter,
         "mean_error": errors.mean(),
+        "scatter_of_error": errors.std(ddof=1),
         "bias_over_scatter": (values.mean() - r) / scatter,
         "bias_of_median_over_scatter": (medians.mean() - r) / scatter,
         "monte_carlo_error_of_bias": count**-0.5,
@@ -91,8 +93,9 @@ def main() -> None:
     """Print the results as JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--simulations", type=int, default=200, help="half as many for six bands")
-    parser.add_argument("--covariances", type=int, default=6, help="a third as many for six bands")
+    parser.add_argument("--covariances", type=int, default=6, help="a third as many for KS")
     parser.add_argument("--bbpower", type=int, default=0, metavar="SKIES")
+    parser.add_argument("--chain", action="store_true", help="BBPower runs one too, at r = 0")
     parser.add_argument("--keep", type=Path, help="a folder in which the files stay")
     arguments = parser.parse_args()
     count, covariances, result = arguments.simulations, arguments.covariances, {}
@@ -100,19 +103,26 @@ def main() -> None:
         folder = arguments.keep or Path(name)
         folder.mkdir(exist_ok=True)
         three, six = Experiment(folder), Experiment(folder, SIX_BANDS)
-        of_three = partial(analyses, three, "resolvent", skies=count, covariances=covariances)
-        of_six = partial(analyses, six, "ks", skies=count // 2, covariances=-(-covariances // 3))
+        of_three = partial(analyses, three, skies=count, covariances=covariances)
+        fewer = max(covariances // 3, 1)
         cases = {
-            "three bands, r=0": (0, of_three(0, seed=10**6)),
-            "three bands, r=0.01": (0.01, of_three(0.01, seed=2 * 10**6)),
-            "six bands, r=0.01": (0.01, of_six(0.01, seed=3 * 10**6, count=96)),
+            "three bands, r=0": (0, of_three("resolvent", 0, seed=10**6)),
+            "three bands, r=0.01": (0.01, of_three("resolvent", 0.01, seed=2 * 10**6)),
+            "three bands, r=0, ks": (0, of_three("ks", 0, seed=10**6, covariances=fewer)),
+            "six bands, r=0.01, ks": (
+                0.01,
+                analyses(
+                    six, "ks", 0.01, skies=count // 2, covariances=fewer, seed=3 * 10**6, count=96
+                ),
+            ),
         }
     for title, (r, skies) in cases.items():
         result[title] = {"skies": len(skies), **accuracy(skies, r)}
         result[title]["beside_bbpower"] = [
-            beside_bbpower(sky, chain=r == number == 0)
+            beside_bbpower(sky, chain=arguments.chain and r == number == 0)
             for number, sky in enumerate(skies[: arguments.bbpower])
         ]
+        print(title, json.dumps(result[title]), file=sys.stderr, flush=True)
     print(json.dumps(result, indent=1))
 
 
