@@ -54,19 +54,21 @@ class Fit(Section):
     enabled: bool = Field(True, description="Whether r is fitted.")
     foregrounds: Annotated[list[str] | None, BeforeValidator(_foregrounds)] = Field(
         None,
-        description='Any of `"dust"` and `"synchrotron"`. The default has those that the bands '
-        "can [tell apart](fit.md#what-is-fitted).",
+        description='A list with any of `"dust"` and `"synchrotron"`. By default the fit has '
+        "those that the bands can [tell apart](fit.md#what-is-fitted).",
     )
     bands: list[Name] = Field([], description="The bands that are fitted. The default is all.")
     ell_min: int = Field(0, ge=0, description="Bins that begin below this are left out of the fit.")
-    ell_max: int | None = Field(None, ge=2, description="So are bins that end above this.")
+    ell_max: int | None = Field(
+        None, ge=2, description="Bins that end above this are left out of the fit."
+    )
     likelihood: Literal["hamimeche-lewis", "gaussian"] = Field(
         "hamimeche-lewis", description="The [likelihood](fit.md#the-likelihood) of the band powers."
     )
     priors: Annotated[dict[str, float | list[float]], BeforeValidator(_priors)] = Field(
         {},
-        description="For any [parameter](fit.md#the-model) but r, a number at which it is held, or "
-        "the mean and the width of a Gaussian prior.",
+        description="A table of priors on any [parameter](fit.md#the-model) but r. A number fixes "
+        "the parameter, and `[mean, width]` gives it a Gaussian prior.",
     )
     max_steps: int = Field(
         4000,

@@ -21,13 +21,27 @@ OfSplits = Annotated[str | list[str], BeforeValidator(_files)]
 class NullPair(Section):
     """Two maps of one band, whose difference [should hold noise alone](nulls.md)."""
 
-    maps: list[str] = Field(min_length=2, max_length=2, description="The two halves.")
-    hits: OfSplits = Field(
-        "", description="One for both, or one each in the same unit. The default is the band's."
+    maps: list[str] = Field(
+        min_length=2, max_length=2, description="The maps of the two halves of the data."
     )
-    obsmat: OfSplits = Field("", description="The same for the matrix, or its model.")
-    obsmat_covariance: OfSplits = Field("", description="That of its own `obsmat`, as a band's.")
-    passes: list[list[str]] = Field([], description="For each half, `[SKY, SEEN]` of its pass.")
+    hits: OfSplits = Field(
+        "",
+        description="One hit map for both halves, or one for each in the same unit. The default "
+        "is the band's.",
+    )
+    obsmat: OfSplits = Field(
+        "",
+        description="One observation matrix or model for both halves, or one for each. The "
+        "default is the band's.",
+    )
+    obsmat_covariance: OfSplits = Field(
+        "", description="As a band's `obsmat_covariance`, for this test's own `obsmat`."
+    )
+    passes: list[list[str]] = Field(
+        [],
+        description="For each half, `[SKY, SEEN]`: the sky of its last pass, and your pipeline's "
+        "map of that sky.",
+    )
     noise_simulations: list[str] = Field(
         [],
         description="For each half, a pattern of noise maps. Otherwise the band "

@@ -42,8 +42,8 @@ class Study(Section):
     methods: list[Name] = Field(
         ["ks", "planck", "litebird", "matrix"],
         max_length=MOST_ENTRIES,
-        description="Any from [the table of methods](#the-methods). `ks` is the baseline, and must "
-        "be there.",
+        description="The methods to compare, from [the table of methods](#the-methods). The list "
+        "must include `ks`, which is the baseline.",
     )
     memory_gb: float = Field(
         0.0, ge=0, description="The memory of a node. 0 reads it from the machine or its cgroup."
@@ -55,27 +55,39 @@ class Simulations(Section):
 
     seed: int = Field(1, ge=0, description="The seed of every random stream.")
     count: int = Field(
-        256, ge=1, le=65535, description="Realisations of sky and noise: at least the bins plus 5."
+        256,
+        ge=1,
+        le=65535,
+        description="The number of realisations of sky and noise. It must be at least the number "
+        "of bins plus 5.",
     )
     transfer: int = Field(
-        1024, ge=1, le=MOST_SKIES, description="Further B-only skies, for the transfer functions."
+        1024,
+        ge=1,
+        le=MOST_SKIES,
+        description="The number of further B-only skies, which give the transfer functions.",
     )
     probes: int = Field(
         0,
         ge=0,
         le=65535,
-        description="Random probes of each bin, for the band-power windows. 0 takes a quarter of "
-        "`transfer`, from 2 to 32.",
+        description="The number of random maps for each bin that measure the band-power windows. "
+        "0 takes a quarter of `transfer`, but from 2 to 32.",
     )
     reference: int = Field(
         0,
         ge=0,
         le=65535,
-        description="Further realisations that stand for an analysis's own simulations. They give "
-        "the mean noise and leakage, and the weights of the fit of r. 0 takes `count`.",
+        description="The number of further realisations that stand for an analysis's own "
+        "simulations. They give the mean noise and leakage, and the weights of the fit of r. 0 "
+        "takes `count`.",
     )
     calibration: int = Field(
-        16, ge=1, le=65535, description="Further noise realisations, to fit NET, knee and slope."
+        16,
+        ge=1,
+        le=65535,
+        description="The number of further noise realisations, with which the NET, knee and slope "
+        "are fitted to a depth.",
     )
 
 
@@ -84,7 +96,9 @@ class Sky(Section):
 
     nside: int = Field(128, ge=8, le=2048, description="The HEALPix resolution, a power of 2.")
     fwhm_arcmin: float = Field(
-        60.0, ge=0, description="The Gaussian beam, common to ground and satellites."
+        60.0,
+        ge=0,
+        description="The FWHM of the Gaussian beam, for both the ground and the satellites.",
     )
 
     @field_validator("nside")
@@ -122,9 +136,9 @@ class Schedule(Section):
     )
     start: datetime.datetime = Field(
         datetime.datetime(2025, 1, 1, tzinfo=datetime.UTC),
-        description="A date and time, UTC unless it says otherwise.",
+        description="The date and time of the start, in UTC unless it names a zone.",
     )
-    hours: float = Field(24.0, gt=0, le=87660, description="The span that is scheduled.")
+    hours: float = Field(24.0, gt=0, le=87660, description="The length of time that is scheduled.")
     el_min_deg: float = Field(30.0, gt=0, lt=90, description="The lowest elevation.")
     el_max_deg: float = Field(60.0, gt=0, lt=90, description="The highest elevation.")
     max_scan_s: float = Field(
@@ -156,10 +170,20 @@ class Instrument(Section):
         description="A focal plane that TOAST saved as HDF5, relative to the config. Each line of "
         "sight in it is a pixel. It replaces the hexagon of `pixels` and `width_deg`.",
     )
-    pixels: int = Field(19, ge=1, le=9919, description="A hexagonal number: 1, 7, 19, 37, ...")
-    width_deg: float = Field(12.3, gt=0, le=60, description="From corner to corner.")
-    sample_rate_hz: float = Field(10.0, ge=0.1, le=1000, description="After demodulation.")
-    scan_rate_deg_s: float = Field(1.0, ge=0.01, le=5, description="On the sky.")
+    pixels: int = Field(
+        19,
+        ge=1,
+        le=9919,
+        description="The number of focal-plane pixels, which must fill a hexagon: 1, 7, 19, 37, "
+        "...",
+    )
+    width_deg: float = Field(
+        12.3, gt=0, le=60, description="The hexagon's width, from corner to corner."
+    )
+    sample_rate_hz: float = Field(
+        10.0, ge=0.1, le=1000, description="The sample rate after demodulation."
+    )
+    scan_rate_deg_s: float = Field(1.0, ge=0.01, le=5, description="The scan speed on the sky.")
 
     @field_validator("pixels")
     @classmethod
@@ -189,20 +213,22 @@ class Filters(Section):
     chain: Steps = Field(
         [],
         max_length=MOST_ENTRIES,
-        description="[Filters](#the-filters) that act in this order, in place of that fit.",
+        description="[Filters](#the-filters) that act in this order, in place of the joint fit of "
+        "`poly_order` and `ground_order`.",
     )
     common_mode: bool = Field(
         False,
         description="Also subtract, at each sample, the mean of the Q streams and that of the U "
-        "streams. R is then dense, so it is held in factors, and cannot take the route `petsc`.",
+        "streams. The observation matrix is then dense, so it is held in factors and cannot take "
+        "the route `petsc`.",
     )
     route: Literal["auto", "petsc", "factors", "toast"] = Field(
         "auto",
-        description="How R is held: assembled as a `petsc` matrix, whose memory does not grow with "
-        "the season, or in `factors`, the shortcut for a few days. `auto` takes the one that is "
-        "predicted to be faster, of those that fit. `toast` [simulates the skies and the noise "
-        "with TOAST's own operators](studies.md#the-toast-route), and holds R as a sparse PETSc "
-        "matrix, which is far slower. The results are the same.",
+        description="How the observation matrix is held. `petsc` assembles it, so its memory does "
+        "not grow with the season. `factors` keeps it in factors, which suits a few days of data. "
+        "`auto` takes whichever of these fits and is predicted to be faster. `toast` [simulates "
+        "the skies and the noise with TOAST's own operators](studies.md#the-toast-route) and "
+        "holds a sparse PETSc matrix, and is far slower. All give the same results.",
     )
 
     @property
@@ -217,9 +243,9 @@ class Toast(Section):
     group_size: int = Field(
         0,
         ge=0,
-        description="The ranks of a group, which divide the detectors between them. The groups "
-        "divide the realisations. 0 takes the size that is predicted to be fastest, of those that "
-        "fit in memory; with an atmosphere, that is the smallest.",
+        description="The number of ranks in a group. The groups divide the realisations, and the "
+        "ranks of a group divide the detectors. 0 takes the size that fits in memory and is "
+        "predicted to be fastest; with an atmosphere, that is the smallest.",
     )
 
 
@@ -230,19 +256,23 @@ class Atmosphere(Section):
         0.0,
         ge=0,
         lt=1,
-        description="For a noise level given as a depth: its share of the requested power in the "
-        "bin where it matters most. 0 turns it off.",
+        description="For a noise level that is given as a depth, the largest share of any bin's "
+        "noise power that comes from the atmosphere. 0 turns it off.",
     )
     cell_m: float = Field(100.0, ge=1, le=500, description="The size of a volume element.")
-    height_m: float = Field(1000.0, ge=100, le=10000, description="The height simulated.")
+    height_m: float = Field(
+        1000.0, ge=100, le=10000, description="The height up to which the atmosphere is simulated."
+    )
 
 
 class Noise(Section):
     """A noise spectrum N_l = depth^2 (1 + (l / ell_knee)^slope), with no beam."""
 
     depth_uk_arcmin: float = Field(ge=1e-6, le=1e6, description="The white level.")
-    ell_knee: float = Field(0.0, ge=0, le=10000, description="0 for white noise.")
-    slope: float = Field(-3.0, ge=-10, lt=0, description="Negative.")
+    ell_knee: float = Field(
+        0.0, ge=0, le=10000, description="The knee multipole of the 1/f noise. 0 gives white noise."
+    )
+    slope: float = Field(-3.0, ge=-10, lt=0, description="The power of l in the 1/f noise.")
 
 
 class GroundNoise(Noise):
@@ -252,9 +282,15 @@ class GroundNoise(Noise):
     with no beam. With `net_uk_sqrt_s`, they are as given, and the depth follows from the scan.
     """
 
-    depth_uk_arcmin: float = Field(0.0, ge=0, le=1e6, description="The white level of the map.")
-    net_uk_sqrt_s: float = Field(0.0, ge=0, le=1e6, description="The white level of a stream.")
-    knee_hz: float = Field(0.0, ge=0, le=1e9, description="Its 1/f knee; 0 for white noise.")
+    depth_uk_arcmin: float = Field(
+        0.0, ge=0, le=1e6, description="The white noise level of the map."
+    )
+    net_uk_sqrt_s: float = Field(
+        0.0, ge=0, le=1e6, description="The white noise level of a stream."
+    )
+    knee_hz: float = Field(
+        0.0, ge=0, le=1e9, description="The 1/f knee of a stream. 0 gives white noise."
+    )
     alpha: float = Field(1.0, gt=0, le=10, description="Below the knee, power goes as f^-alpha.")
     atmosphere_leak: float = Field(
         0.0, ge=0, description="The share of the atmosphere's signal that reaches each Q stream."
@@ -264,8 +300,11 @@ class GroundNoise(Noise):
 class Satellite(Section):
     """A satellite of your own. `planck` and `litebird` are built in."""
 
-    temperature: Noise = Field(description="A table of `depth_uk_arcmin`, `ell_knee` and `slope`.")
-    polarisation: Noise = Field(description="The same, for E.")
+    temperature: Noise = Field(
+        description="The noise spectrum of T, as a table of `depth_uk_arcmin`, `ell_knee` and "
+        "`slope`."
+    )
+    polarisation: Noise = Field(description="The noise spectrum of E, in the same form.")
     noise_maps: str = Field(
         "",
         description='A pattern such as "npipe/noise_*.fits", relative to the config. Each file, '
@@ -276,7 +315,7 @@ class Satellite(Section):
         "", description="The units of those files, if their headers lack them."
     )
     noise_coord: Literal["", "C", "G", "E"] = Field(
-        "", description="Their frame, if their headers lack it."
+        "", description="The frame of those files, if their headers lack it."
     )
 
     def noise_map_files(self) -> list[Path]:
@@ -286,17 +325,22 @@ class Satellite(Section):
 
 
 class Case(Section):
-    """One column of the sigma(r) table."""
+    """A noise level together with a share of lensing. Each is a column of the sigma(r) table."""
 
-    noise: Name = Field(description="The name of a ground noise level.")
-    lensing: float = Field(ge=0, le=1, description="The share of lensing BB power left.")
+    noise: Name = Field(description="The NAME of a `[noise.NAME]` table.")
+    lensing: float = Field(
+        ge=0, le=1, description="The share of lensing BB power that is left after delensing."
+    )
 
 
 class Bound(Section):
     """The Fisher bound of the filtered map."""
 
     probes: int = Field(
-        16, ge=0, le=65535, description="The tensor skies that estimate it. 0 turns it off."
+        16,
+        ge=0,
+        le=65535,
+        description="The number of tensor skies that estimate the bound. 0 turns it off.",
     )
 
     @field_validator("probes")
@@ -308,13 +352,24 @@ class Bound(Section):
 
 
 class Mismatch(Section):
-    """How the ground experiment errs against the satellites, unknown to the analysis."""
+    """Errors of the ground experiment relative to the satellites, unknown to the analysis."""
 
-    gain: float = Field(1.0, ge=0.1, le=10, description="The factor on the sky in its maps.")
-    angle_deg: float = Field(
-        0.0, ge=-90, le=90, description="Q + iU of the sky is multiplied by exp(2i angle)."
+    gain: float = Field(
+        1.0, ge=0.1, le=10, description="The factor that multiplies the sky in the ground maps."
     )
-    beam: float = Field(1.0, ge=0.5, le=2, description="Its true FWHM over `sky.fwhm_arcmin`.")
+    angle_deg: float = Field(
+        0.0,
+        ge=-90,
+        le=90,
+        description="The error of the polarisation angle. The sky's Q + iU is multiplied by "
+        "exp(2i angle).",
+    )
+    beam: float = Field(
+        1.0,
+        ge=0.5,
+        le=2,
+        description="The ground experiment's true FWHM, divided by `sky.fwhm_arcmin`.",
+    )
 
 
 class Foregrounds(Section):
@@ -324,30 +379,51 @@ class Foregrounds(Section):
     """
 
     residual: float = Field(
-        0.0, ge=0, le=1, description="The share of their power that is left. 0 turns them off."
+        0.0,
+        ge=0,
+        le=1,
+        description="The share of the foregrounds' power that is left in the map. 0 turns them "
+        "off.",
     )
-    frequency_ghz: float = Field(150.0, ge=10, le=1000, description="Of the ground map.")
-    dust_uk2: float = Field(4.4, ge=0, le=1e6, description="D_l of BB at l = 80 and 353 GHz.")
-    dust_slope: float = Field(-0.4, ge=-3, le=2, description="The power of l in that D_l.")
-    dust_beta: float = Field(1.54, ge=0, le=4, description="The modified black body's index.")
-    dust_temperature_k: float = Field(19.6, ge=3, le=100, description="And its temperature.")
-    synchrotron_uk2: float = Field(1.0, ge=0, le=1e6, description="D_l of BB at l = 80 and 23 GHz.")
-    synchrotron_slope: float = Field(-0.6, ge=-3, le=2, description="The power of l in that D_l.")
+    frequency_ghz: float = Field(
+        150.0, ge=10, le=1000, description="The frequency of the ground map."
+    )
+    dust_uk2: float = Field(
+        4.4, ge=0, le=1e6, description="The dust's D_l of BB, at l = 80 and 353 GHz."
+    )
+    dust_slope: float = Field(-0.4, ge=-3, le=2, description="The power of l in the dust's D_l.")
+    dust_beta: float = Field(
+        1.54, ge=0, le=4, description="The spectral index of the dust's modified black body."
+    )
+    dust_temperature_k: float = Field(
+        19.6, ge=3, le=100, description="The temperature of the dust."
+    )
+    synchrotron_uk2: float = Field(
+        1.0, ge=0, le=1e6, description="The synchrotron's D_l of BB, at l = 80 and 23 GHz."
+    )
+    synchrotron_slope: float = Field(
+        -0.6, ge=-3, le=2, description="The power of l in the synchrotron's D_l."
+    )
     synchrotron_beta: float = Field(
-        -3.1, ge=-5, le=0, description="The index of its brightness temperature."
+        -3.1,
+        ge=-5,
+        le=0,
+        description="The spectral index of the synchrotron's brightness temperature.",
     )
-    ee_over_bb: float = Field(2.0, ge=0, le=100, description="For both.")
+    ee_over_bb: float = Field(
+        2.0, ge=0, le=100, description="The ratio of EE to BB, for both foregrounds."
+    )
 
 
 class Subset(Section):
     """The data from which the analysis builds its observation matrix. The maps use all."""
 
     scan_step: int = Field(1, ge=1, description="Take one scan in this many, from the first.")
-    pixel_step: int = Field(1, ge=1, description="The same, for the focal plane's pixels.")
+    pixel_step: int = Field(1, ge=1, description="Take one focal-plane pixel in this many.")
 
 
 class Model(Section):
-    """The analysis's own idea of the filters, and how it makes up for being wrong.
+    """The analysis's model of the filters, and the passes that correct for its errors.
 
     Its observation matrix is that of these filters on the data of `[subset]`.
     """
@@ -355,39 +431,45 @@ class Model(Section):
     chain: Steps = Field(
         [],
         max_length=MOST_ENTRIES,
-        description="As `filters.chain`. If there is none, the model has the true filters.",
+        description="The model's filters, in the form of `filters.chain`. If the list is empty, "
+        "the model has the true filters.",
     )
     passes: int = Field(
         0,
         ge=0,
         le=100,
-        description="How many times each map's own E modes go through the true filters, to "
-        "[correct it](passes.md) for the methods that purify with the matrix.",
+        description="The number of [passes](passes.md). Each sends a map's own E modes through "
+        "the true filters, to correct the map for the methods that purify with the matrix.",
     )
     transfer_passes: int = Field(
         0,
         ge=0,
         le=65535,
-        description="If not 0, only this many B-only skies go through the true filters. They then "
-        "calibrate a transfer function that comes from the model.",
+        description="If not 0, the transfer function comes from the model, and is calibrated by "
+        "this many B-only skies that go through the true filters.",
     )
 
 
 class Spectra(Section):
     """Band powers."""
 
-    apodisation_deg: float = Field(10.0, gt=0, le=90, description="The scale of the C2 taper.")
+    apodisation_deg: float = Field(
+        10.0, gt=0, le=90, description="The apodisation scale of NaMaster's C2 taper."
+    )
     bin_width: int = Field(16, ge=2, le=HIGHEST_ELL, description="Multipoles per bin.")
     ell_min: int = Field(
         40, ge=2, le=HIGHEST_ELL, description="The lower edge of the first bin that is used."
     )
     ell_max: int = Field(
-        256, ge=3, le=HIGHEST_ELL, description="Whole bins up to here are used. At most 2 Nside."
+        256,
+        ge=3,
+        le=HIGHEST_ELL,
+        description="Whole bins up to this multipole are used. It may be at most 2 Nside.",
     )
     estimator: Literal["ebleak", "namaster"] = Field(
         "ebleak",
-        description="Whose transforms, KS purification and mode coupling make the band powers. "
-        "They [agree](spectra.md#namaster), and ebleak's are faster. `optimal` needs neither.",
+        description="The code that computes the transforms, KS purification and mode coupling. "
+        "The two [agree](spectra.md#namaster), and ebleak's is faster. `optimal` needs neither.",
     )
 
     def edges(self, nside: int) -> list[int]:
@@ -417,7 +499,7 @@ class Appendix(Section):
     """Further checks, each with its own figure in the report."""
 
     eigenmodes: bool = Field(
-        False, description="The eigenvalue spectrum, and the purest and least pure mode."
+        False, description="Plot the eigenvalues, and the purest and the least pure mode."
     )
     mode_counts: list[Annotated[int, Field(ge=1, le=MOST_MODES)]] = Field(
         [],
@@ -429,12 +511,14 @@ class Appendix(Section):
         description="If not 0, compare Monte Carlo with analytic covariances: on the full sky at "
         "Nside 8, and on the patch at this Nside.",
     )
-    lowest_ell: bool = Field(False, description="sigma(r) against the lowest multipole used.")
+    lowest_ell: bool = Field(
+        False, description="Plot sigma(r) against the lowest multipole that is used."
+    )
     plain_pseudo_cl: bool = Field(
-        False, description="KS against the plain estimator, on masked and unfiltered skies."
+        False, description="Compare KS with the plain estimator, on masked and unfiltered skies."
     )
     template_without_ks: bool = Field(
-        False, description="Each template subtraction again, with the plain estimator."
+        False, description="Repeat each template subtraction with the plain estimator."
     )
     steep_spectrum: bool = Field(
         False, description="Check each method's windows on B modes with D_l falling as 1 / l too."
@@ -443,7 +527,7 @@ class Appendix(Section):
         64,
         ge=2,
         le=MOST_SKIES,
-        description="The skies drawn for `mode_counts` and `plain_pseudo_cl`.",
+        description="The number of skies for `mode_counts` and `plain_pseudo_cl`.",
     )
 
 

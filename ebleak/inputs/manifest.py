@@ -69,168 +69,222 @@ def _channels(value: Any) -> Any:
 
 
 class Spectra(Section):
-    """Band powers, and the window of every band."""
+    """The bins of the band powers, and the mask and taper of every band."""
 
     bin_width: int = Field(16, ge=2, description="Multipoles per bin.")
     ell_min: int = Field(40, ge=2, description="The lower edge of the first bin.")
     ell_max: int | None = Field(
-        None, ge=3, description="Whole bins up to here: 256, or less if the pixels resolve less."
+        None,
+        ge=3,
+        description="Whole bins up to this multipole are used. The default is 256, or less if the "
+        "pixels resolve less.",
     )
-    bins: str = Field("", description="A [file of bins](formats.md#binning), in place of those.")
+    bins: str = Field(
+        "", description="A [file of bins](formats.md#binning), in place of the three keys above."
+    )
     apodisation_deg: float | None = Field(
         None,
         ge=0,
         le=90,
-        description="The C2 taper, with the [default](cleaning.md#masks) of maps.",
+        description="The apodisation scale of NaMaster's C2 taper, or 0 for none. The default "
+        "[depends on the mask](cleaning.md#masks).",
     )
-    mask: str = Field("", description="A mask, on any pixels and in any frame.")
-    mask_column: str = Field("", description="Its column, if it has several that differ.")
-    mask_coord: Frame = Field("", description="Its frame, if its header is silent.")
+    mask: str = Field("", description="A mask file, at any resolution and in any frame.")
+    mask_column: str = Field("", description="The mask's column, if it has several that differ.")
+    mask_coord: Frame = Field(
+        "", description="The mask's frame, if its header lacks it: C, G or E."
+    )
     channels: Annotated[list[str], BeforeValidator(_channels)] = Field(
         ["B"],
         description='With `["E", "B"]`, [EE, EB and BE](analyse.md#ee-and-eb) are written too.',
     )
     window: Literal["shared", "own"] = Field(
         "shared",
-        description="Whether all bands have [one window](real-skies.md#one-window), or each its "
-        "own.",
+        description="Whether all bands [weight the pixels alike](real-skies.md#one-window), or "
+        "each has its own footprint and weights.",
     )
     marginalise: bool = Field(
         True,
-        description="Whether the [masked sky](real-skies.md#the-sky-in-the-masks-holes) "
-        "is marginalised.",
+        description="Whether the [sky in the mask's "
+        "holes](real-skies.md#the-sky-in-the-masks-holes) is marginalised.",
     )
     estimator: Literal["ebleak", "namaster"] = Field(
         "ebleak",
-        description="Whose transforms, KS purification and mode coupling make the band powers. "
-        "They [agree](spectra.md#namaster), and ebleak's are faster.",
+        description="The code that computes the transforms, KS purification and mode coupling. "
+        "The two [agree](spectra.md#namaster), and ebleak's is faster.",
     )
 
 
 class Simulations(Section):
-    """The skies that ebleak draws itself."""
+    """The simulations that ebleak draws itself, and how it uses yours."""
 
     seed: int = Field(1, ge=0, description="The seed of every random stream.")
     band_power_error: float = Field(
         0.1,
         ge=0.004,
         le=0.5,
-        description="The [Monte Carlo error](analyse.md#monte-carlo-errors) of a band power, as a "
-        "share of its error bar. It sets `transfer` and `probes`, unless you do.",
+        description="The target for the [Monte Carlo error](analyse.md#monte-carlo-errors) of a "
+        "band power, as a share of its error bar. It sets `transfer` and `probes`, unless you do.",
     )
     error_bar_error: float = Field(
         0.05,
         ge=0.003,
         le=0.5,
-        description="That of an error bar, as a share of itself. It sets `count`, unless you do.",
+        description="The target for the relative Monte Carlo error of an error bar. It sets "
+        "`count`, unless you do.",
     )
     count: int | None = Field(
         None,
         ge=LEAST_SIMULATIONS,
         le=65535,
-        description="Simulations of sky and noise, if the bands bring none.",
+        description="The number of simulations of sky and noise that ebleak draws, if the bands "
+        "have none of their own.",
     )
     transfer: int | None = Field(
-        None, ge=2, le=65535, description="Skies of B, and of E, that go through each matrix."
+        None,
+        ge=2,
+        le=65535,
+        description="The number of B-only skies, and of E-only skies, that go through each matrix "
+        "to give the transfer function and the mean leakage.",
     )
     probes: int = Field(
         0,
         ge=0,
         le=65535,
-        description="Of each bin. Beside a `transfer` of yours, 0 takes a quarter of that, from 2 "
-        "to 32.",
+        description="The number of random maps for each bin that measure the band-power windows. "
+        "With 0 ebleak chooses: if you give `transfer` it takes a quarter of that, but from 2 to "
+        "32.",
     )
     lensing: float = Field(
         1.0,
         ge=0,
         le=1,
-        description="The share of lensing BB in the maps, for those simulations and for `optimal`.",
+        description="The share of lensing BB power that is left in the maps. ebleak's simulations "
+        "and `optimal` assume it, and so does the fit of r unless `A_lens` has a prior.",
     )
     refined: int = Field(
         0,
         ge=0,
         le=1000,
-        description="So many of the bands' `simulations` "
-        "[take passes](passes.md#your-own-simulations), as the data do.",
+        description="How many of the bands' `simulations` [take "
+        "passes](passes.md#your-own-simulations), as the data do.",
     )
     transfer_passes: int = Field(
         10,
         ge=2,
         le=1000,
-        description="The B-only skies that `ebleak refine` sends through each band's pipeline.",
+        description="The number of B-only skies that `ebleak refine` lists for each band's "
+        "pipeline, to measure the transfer function.",
     )
     sacc: bool | None = Field(
         None,
-        description="Whether each simulation gets a SACC file. By default the bands' own do.",
+        description="Whether each simulation gets a SACC file. By default, only your own "
+        "simulations do.",
     )
 
 
 class Band(MapKeys):
-    """One band. Its name is its tracer's. A pattern's files are matched in the order of names."""
+    """One frequency band. NAME becomes its tracer's name in the SACC files.
 
-    pixel_window: bool = Field(False, description="Whether the maps are averages over pixels.")
+    The files of its patterns are [paired by their numbers](formats.md#numbered-simulations).
+    """
+
+    pixel_window: bool = Field(
+        False,
+        description="Whether the maps are averages over pixels, as maps binned from the real sky "
+        "are.",
+    )
     angle_deg: Annotated[float | Literal["fit"], BeforeValidator(_angle)] = Field(
         0.0,
-        description='The [angle](real-skies.md#angles-and-gains) to take out, or `"fit"`.',
+        description="The [error of the polarisation angle](real-skies.md#angles-and-gains) to "
+        'take out of the maps, or `"fit"` to measure it.',
     )
     gain: Annotated[float | list[float] | Literal["fit"], BeforeValidator(_gain)] = Field(
         1.0,
-        description='The gain to take out, or one for each split. `"fit"` brings the band to the '
-        "first band's, in the order of their names.",
+        description='The gain to divide out of the maps, or a list of one for each split. `"fit"` '
+        "measures it relative to the first band with E modes, in the order of their names.",
     )
     obsmat: OfSplits = Field(
         "",
         description="The observation matrix, or with `passes` a model of it. Give a list if each "
         "split has its own.",
     )
-    obsmat_order: Order = Field("", description="As `--obsmat-order`.")
-    obsmat_convention: Convention = Field("", description="As `--obsmat-convention`.")
-    obsmat_covariance: OfSplits = Field("", description="As `--obsmat-covariance`, or a list.")
+    obsmat_order: Order = Field(
+        "",
+        description="The HEALPix order of the matrix, RING or NESTED. TOAST's files are taken to "
+        "be NESTED.",
+    )
+    obsmat_convention: Convention = Field(
+        "", description="The matrix's sign of U, COSMO or IAU. TOAST's files are taken to be COSMO."
+    )
+    obsmat_covariance: OfSplits = Field(
+        "",
+        description="For a [noise-weighted matrix](formats.md#observation-matrices), FilterBin's "
+        "map `NAME_filtered_cov`, or a list of one for each split.",
+    )
     hits: OfSplits = Field(
-        "", description="Needed by `resolvent_weighted` and `optimal`. It may be a list too."
+        "",
+        description="A map of hits or inverse noise variances, or a list of one for each split. "
+        "`resolvent_weighted` and `optimal` need it.",
     )
     depth_uk_arcmin: float | None = Field(
-        None, ge=1e-6, le=1e6, description="Of the coadded map, for `optimal`. The splits show it."
+        None,
+        ge=1e-6,
+        le=1e6,
+        description="The white noise of the coadded map's Q or U, for `optimal`. By default it is "
+        "measured from the splits. For [a band of one map](real-skies.md#a-band-of-one-map) it "
+        "states the noise.",
     )
     passes: list[list[str]] = Field(
         [],
-        description="For passes made [one map at a time](passes.md#one-map-at-a-time): "
-        "each split's last `[SKY, SEEN]`, or with `empty_pass` its `[SKY, SEEN, EMPTY]`.",
+        description="For passes made [one map at a time](passes.md#one-map-at-a-time): each "
+        "split's `[SKY, SEEN]`, which are the last sky and your pipeline's map of it. With "
+        "`empty_pass`, give `[SKY, SEEN, EMPTY]`.",
     )
     empty_pass: bool = Field(
         False, description="Whether your pipeline's map of an [empty sky](passes.md) is not zero."
     )
     filter_like: str = Field(
         "",
-        description="For [unfiltered maps](satellites.md), the band whose frame, pixels and "
-        "filters they are given.",
+        description="For [unfiltered maps](satellites.md) such as a satellite's, the name of the "
+        "band whose frame, pixels and filters ebleak gives them.",
     )
     templates: list[str] = Field(
         [],
-        description="The observed template, or for `template_cross` two. With `obsmat`, a map as "
-        "`ebleak template` wrote it will do.",
+        description="The template after your pipeline's filters, or two for `template_cross`. "
+        "With `obsmat`, you may give the unfiltered map that `ebleak template` wrote.",
     )
     simulations: list[str] = Field(
-        [], description="For each split, a pattern of maps with sky and noise, like the data's."
+        [],
+        description="For each split, a pattern of simulated maps with sky and noise, like the "
+        "data.",
     )
     simulation_templates: list[str] = Field(
-        [], description="For each of `templates`, a pattern of those of the simulations."
+        [], description="For each of `templates`, a pattern of the simulations' templates."
     )
     noise_simulations: list[str] = Field(
-        [], description="In place of `simulations`, noise alone. ebleak adds the skies."
+        [],
+        description="For each split, a pattern of noise maps, in place of `simulations`. ebleak "
+        "adds the skies.",
     )
     transfer_simulations: str = Field(
         "", description="A pattern of filtered B-only skies, the same ones in every band."
     )
-    transfer_spectrum: str = Field("", description="Their input, beam included: a table of BB.")
+    transfer_spectrum: str = Field(
+        "", description="A table of the input BB of `transfer_simulations`, with the beam included."
+    )
     transfer_skies: str = Field(
-        "", description="Or a pattern of those skies, unfiltered, to calibrate `obsmat` by."
+        "",
+        description="In place of `transfer_spectrum`, a pattern of the same skies before "
+        "filtering. They calibrate the transfer function of `obsmat`.",
     )
     leakage_simulations: str = Field(
         "", description="A pattern of filtered E-only skies, the same ones in every band."
     )
     leakage_spectrum: str = Field(
-        "", description="Their input, beam included. The default is Planck's EE, through the beam."
+        "",
+        description="A table of the input EE of `leakage_simulations`, with the beam included. "
+        "The default is Planck's EE, through the band's beam.",
     )
     nulls: dict[Name, NullPair] = Field(default_factory=dict)
     _like: "Band | None" = PrivateAttr(None)
@@ -267,12 +321,20 @@ class Band(MapKeys):
 
 
 class _Manifest(Section):
-    format_version: int = Field(FORMAT_VERSION, ge=1, description="Of this file.")
+    format_version: int = Field(FORMAT_VERSION, ge=1, description="The version of this format.")
     title: str = Field("ebleak analysis", description="The heading of the report.")
-    method: str = Field(description="Any from [the table of methods](config.md#the-methods).")
-    compare: list[str] = Field([], description="Further methods, each into a folder of its name.")
-    passes: str = Field("", description="The folder of [`ebleak refine`](passes.md).")
-    blind: bool = Field(False, description="Whether the data's BB and r are kept out of sight.")
+    method: str = Field(
+        description="The method, from [the table of methods](config.md#the-methods)."
+    )
+    compare: list[str] = Field(
+        [],
+        description="Further methods to run on the same data. Each writes to a subfolder of its "
+        "name.",
+    )
+    passes: str = Field("", description="The folder that [`ebleak refine`](passes.md) wrote.")
+    blind: bool = Field(
+        False, description="Whether the data's BB and r are withheld from the results."
+    )
     figures: bool = Field(True, description="Whether the report has figures.")
     spectra: Spectra = Spectra()
     simulations: Simulations = Simulations()

@@ -34,33 +34,60 @@ class MapKeys(Section):
     maps: list[str] = Field(
         min_length=1,
         max_length=MOST_SPLITS,
-        description=f"One for each split, with independent noise: at most {MOST_SPLITS}.",
+        description="One map for each split. The splits must have independent noise.",
     )
-    frequency_ghz: float | None = Field(None, gt=0, le=10000, description="Give this or the next.")
-    bandpass: str = Field("", description="A [table](formats.md#bandpasses) of its transmission.")
+    frequency_ghz: float | None = Field(
+        None, gt=0, le=10000, description="The band's frequency. Give either this or `bandpass`."
+    )
+    bandpass: str = Field(
+        "",
+        description="A [table](formats.md#bandpasses) of the band's transmission against "
+        "frequency.",
+    )
     bandpass_units: Literal["", "GHz", "Hz", "MHz", "THz", "cm^-1"] = Field(
-        "", description="Those of its frequencies, if its heading does not give them."
+        "", description="The unit of the bandpass's frequencies, if its heading does not give one."
     )
     bandpass_column: Column = Field(
-        "", description="The transmission's name or number from 1, or else a FITS extension."
+        "",
+        description="The column that holds the transmission, by name or by number from 1, or the "
+        "FITS extension that holds the table.",
     )
     bandpass_response: Literal["", "intensity", "rayleigh-jeans"] = Field(
-        "", description="What the table is a response to. The default is intensity."
+        "",
+        description="Whether the bandpass is the response to intensity, which is the default, or "
+        "to a Rayleigh-Jeans source.",
     )
     fwhm_arcmin: float | None = Field(
-        None, ge=0, le=1200, description="A Gaussian beam, or 0 for none. Give this or the next."
+        None,
+        ge=0,
+        le=1200,
+        description="The FWHM of a Gaussian beam, or 0 for none. Give either this or `beam`.",
     )
     beam: str = Field("", description="A [table](formats.md#beams) of b_l, in text or FITS.")
-    beam_column: Column = Field("", description="Its name or its number from 1, among several.")
-    beam_rescale: bool | None = Field(
-        None, description="Whether it is scaled to begin at 1, or is normalised as the maps are."
+    beam_column: Column = Field(
+        "", description="The column of `beam` to use, by name or by number from 1."
     )
-    hits_column: Column = Field("", description="As `--hits-column`.")
-    units: Units = Field("", description="As `--map-units`, for all of the band's maps.")
-    coord: Frame = Field("", description="As `--map-coord`.")
-    order: Order = Field("", description="As `--map-order`.")
-    convention: Convention = Field("", description="As `--map-convention`.")
-    columns: list[str] = Field([], description="As `--map-columns`.")
+    beam_rescale: bool | None = Field(
+        None,
+        description="If true, `beam` is scaled to begin at 1. If false, it is taken to be "
+        "normalised as the maps are. By default ebleak [judges from the table](formats.md#beams).",
+    )
+    hits_column: Column = Field(
+        "", description="The column of `hits` to use, by name or by number from 1."
+    )
+    units: Units = Field(
+        "",
+        description="The unit of all the band's maps: K, mK or uK, one of those with `_RJ`, or "
+        "MJy/sr. This key and the next four override [the header](formats.md#maps).",
+    )
+    coord: Frame = Field(
+        "", description="The maps' frame: C (equatorial), G (Galactic) or E (ecliptic)."
+    )
+    order: Order = Field("", description="The maps' HEALPix order: RING or NESTED.")
+    convention: Convention = Field("", description="The maps' sign of U: COSMO or IAU.")
+    columns: list[str] = Field(
+        [], description="The names of the maps' Stokes columns: Q and U, or I, Q and U."
+    )
 
 
 def reading_faults(band: MapKeys) -> Iterator[str]:

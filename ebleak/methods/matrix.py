@@ -33,10 +33,12 @@ class MatrixSettings(Section):
         1e-5,
         ge=1e-10,
         le=1,
-        description="sigma^2, as a share of the mean diagonal of the observed E covariance. "
-        "paper.md has the sweep behind the default.",
+        description="The noise variance sigma^2 that is assumed, as a share of the mean diagonal "
+        "of the observed E covariance. [paper.md](paper.md) has the sweep behind the default.",
     )
-    eigenvalue_min: float = Field(1.02, gt=1, description="Keep the modes at or above this.")
+    eigenvalue_min: float = Field(
+        1.02, gt=1, description="Keep the modes whose eigenvalue is at least this."
+    )
     modes: int = Field(
         0, ge=0, le=MOST_MODES, description="If not 0, keep this many modes instead."
     )
@@ -44,11 +46,16 @@ class MatrixSettings(Section):
         "auto", "slepc", "paired", "tridiagonal", "lapack", "scalapack", "elpa", "krylovschur"
     ] = Field(
         "auto",
-        description="`auto` takes the fastest that fits, and `slepc` the best distributed solver "
-        "that this SLEPc has; see methods.md.",
+        description="The eigensolver. `auto` takes the fastest that fits in memory, and `slepc` "
+        "the best distributed one that your SLEPc has. "
+        "[methods.md](methods.md#matrix-purification) describes them.",
     )
     simulations_per_value: float = Field(
-        4.0, gt=0, le=1000, description="For `matrix_mc`: E skies drawn per value of a map."
+        4.0,
+        gt=0,
+        le=1000,
+        description="For `matrix_mc`, the number of E-only skies that are drawn for each Q or U "
+        "value in a map.",
     )
 
 

@@ -57,8 +57,8 @@ class OptimalSettings(Section):
         0.01,
         ge=1e-6,
         le=1,
-        description="For `dense`: noise, as a share of the white level, that every mode is taken "
-        "to keep however much the filters remove.",
+        description="For `dense`, the noise that every mode is assumed to keep however much the "
+        "filters remove, as a share of the white level.",
     )
     solver: Literal["auto", "dense", "iterative"] = Field(
         "auto",

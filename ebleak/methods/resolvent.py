@@ -40,8 +40,8 @@ class ResolventSettings(Section):
         1e-3,
         ge=1e-10,
         le=1,
-        description="As `matrix.regulariser`. For the same leakage and number of iterations, it "
-        "grows as Nside squared.",
+        description="Defined as `matrix.regulariser` is. To keep the same leakage and number of "
+        "iterations, scale it as Nside squared.",
     )
     solver: Literal["auto", "dense", "iterative"] = Field(
         "auto", description="`auto` is `dense` where that fits in memory."
@@ -56,8 +56,8 @@ class ResolventSettings(Section):
         -1,
         ge=-1,
         le=10000,
-        description="The E modes in the preconditioner. More take longer to set up, and save "
-        "iterations. -1 takes 2000, falling to 600 for maps of 100,000 values or more.",
+        description="The number of E modes in the preconditioner. More take longer to set up, and "
+        "save iterations. -1 takes 2000, falling to 600 for maps of 100,000 values or more.",
     )
 
 

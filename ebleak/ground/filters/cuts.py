@@ -11,11 +11,11 @@ from ebleak.sky.realisations import stream
 
 
 class Cuts(Step):
-    """Cuts subscans at random, for each detector apart. Later steps and the map lose them."""
+    """Cuts random subscans of each detector. Later filters and the map leave them out."""
 
     seconds_per_sample: ClassVar[float] = 3e-9
 
-    share: float = Field(0.1, ge=0, le=0.9, description="The chance that a subscan is cut.")
+    share: float = Field(0.1, ge=0, le=0.9, description="The probability that a subscan is cut.")
     seed: int = Field(1, ge=0, description="Two steps with one seed cut the same subscans.")
 
     def make(self, track: Track, good: Array, detector: int) -> Filter:

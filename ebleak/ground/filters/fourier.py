@@ -44,9 +44,13 @@ class HighPass(_Fourier):
     """Has Butterworth's gain, (1 + (cutoff / f)^(2 order))^(-1/2), and no phase."""
 
     cutoff_hz: float = Field(
-        0.0, ge=0, le=1000, description="0 takes the scan's frequency: one over two subscans."
+        0.0,
+        ge=0,
+        le=1000,
+        description="The cutoff frequency. 0 takes the scan frequency, whose period is two "
+        "subscans.",
     )
-    order: int = Field(4, ge=1, le=16, description="The steepness.")
+    order: int = Field(4, ge=1, le=16, description="The order, which sets the steepness.")
 
     def gain(self, frequencies_hz: Array, track: Track, detector: int) -> Array:
         cutoff = self.cutoff_hz
@@ -62,10 +66,10 @@ class CounterOneOverF(_Fourier):
 
     knee_hz: float = Field(0.01, gt=0, le=1000, description="The detectors' median knee.")
     knee_scatter: float = Field(
-        0.3, ge=0, le=3, description="The standard deviation of its natural logarithm."
+        0.3, ge=0, le=3, description="The standard deviation of the knees' natural logarithm."
     )
     alpha: float = Field(2.0, gt=0, le=10, description="The slope of the noise that it counters.")
-    seed: int = Field(1, ge=0, description="Of the knees.")
+    seed: int = Field(1, ge=0, description="The seed from which the knees are drawn.")
 
     def gain(self, frequencies_hz: Array, track: Track, detector: int) -> Array:
         # The stream's name seeds it, and must never change.

@@ -39,7 +39,7 @@ class _LessMeans(Symmetric):
 class GroundBins(Step):
     """Subtracts each stream's mean over the scan in each bin of azimuth."""
 
-    width_deg: float = Field(2.0, ge=0.01, le=360, description="Of a bin.")
+    width_deg: float = Field(2.0, ge=0.01, le=360, description="The width of a bin in azimuth.")
     by_direction: bool = Field(
         True, description="Whether leftward and rightward subscans each have their own bins."
     )

@@ -112,7 +112,9 @@ class Polynomial(Step):
 
     is_fit: ClassVar[bool] = True
 
-    order: int = Field(1, ge=0, le=HIGHEST_ORDER, description="1 is a line.")
+    order: int = Field(
+        1, ge=0, le=HIGHEST_ORDER, description="The order of the polynomial. 1 is a line."
+    )
 
     def make(self, track: Track, good: Array, detector: int) -> FilterBasis:
         return Joint(poly_order=self.order, ground_order=-1).make(track, good, detector)
