@@ -160,7 +160,8 @@ class Simulations(Section):
         ge=0,
         le=1,
         description="The share of lensing BB power that is left in the maps. ebleak's simulations "
-        "and `optimal` assume it, and so does the fit of r unless `A_lens` has a prior.",
+        "and `optimal` assume it. The fit of r holds `A_lens` at it if the data cannot measure "
+        "that.",
     )
     refined: int = Field(
         0,
