@@ -1,17 +1,15 @@
-"""Time one of ebleak's commands, of this checkout or of a release.
+"""Time one of ebleak's commands.
 
 A child's peak memory starts from its parent's, so the caller must stay small.
 """
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 import time
 from pathlib import Path
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "9517b41"
+ROOT = Path(__file__).resolve().parents[1]
 COMMAND = [sys.executable, "-c", "import sys; from ebleak.cli import main; sys.exit(main())"]
 
 
@@ -27,11 +25,3 @@ def measure(*arguments: object) -> dict[str, float]:
         "cpu_seconds": round(usage.ru_utime + usage.ru_stime, 2),
         "peak_memory_gb": round(usage.ru_maxrss * 1024 / 1e9, 2),
     }
-
-
-def unpack_release(folder: Path, commit: str = RELEASE) -> Path:
-    """Put the code of a commit in a folder, and return that."""
-    packed = subprocess.check_output(["git", "archive", commit, "ebleak", "configs"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
-        archive.extractall(folder)
-    return folder

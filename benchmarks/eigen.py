@@ -1,7 +1,8 @@
 """Our eigensolvers against LAPACK's `sygvd` and the paper's `eigsh`, on an observed pencil.
 
 Everything runs on one thread a rank. Our times include forming the pencil, dealing it out and
-checking the residuals.
+checking the residuals. `eigsh` would take minutes for the whole pencil, so it and `paired` are
+compared on the part of the pencil that belongs to the first EIGSH_VALUES values of a map.
 """
 
 import argparse
@@ -18,8 +19,10 @@ import scipy.sparse.linalg
 from threadpoolctl import threadpool_limits
 
 from benchmarks.jobs import CONFIGS, MPIRUN, launch, timed
+from benchmarks.timing import add_repeats, comparison, in_turns, one_thread, spread
 from ebleak.config.schema import Config, Instrument
 from ebleak.geometry.healpix import Healpix
+from ebleak.geometry.patch import Array
 from ebleak.linalg.stack import installed
 from ebleak.linalg.tridiagonal import solve_tridiagonal
 from ebleak.memory import peak_memory_gb
@@ -30,6 +33,7 @@ NSIDE = 64
 # The paper's day of scans with a narrower focal plane, which gives just over 3000 values.
 INSTRUMENT = Instrument(pixels=7, width_deg=4.5, sample_rate_hz=2.5)
 REGULARISER = MatrixSettings().regulariser
+EIGSH_VALUES, AGREEMENT = 1500, 1e-6
 
 
 def observe(folder: Path, instrument: Instrument) -> None:
@@ -75,6 +79,33 @@ def solve(folder: Path, solver: str) -> None:
         np.savez(folder / "found", values=modes.eigenvalues[: modes.kept], **found)
 
 
+def beside_eigsh(folder: Path, repeats: int) -> None:
+    """Store the times of `paired` and `eigsh` for a part of the pencil. Exit if they disagree."""
+    from mpi4py import MPI
+
+    from ebleak.linalg.eigenmodes import Covariances, find_modes
+
+    part = slice(EIGSH_VALUES)
+    e, b = (np.array(np.load(folder / f"{mode}.npy", "r")[part, part]) for mode in "EB")
+
+    def paired() -> Array:
+        rows = Covariances(e.copy())
+        modes = find_modes(rows, MPI.COMM_SELF, solver="paired", regulariser=REGULARISER)
+        return modes.eigenvalues[: modes.kept]
+
+    def eigsh(count: int) -> Array:
+        shift = REGULARISER * np.mean(np.diag(e)) * np.eye(len(e))
+        return scipy.sparse.linalg.eigsh(b + shift, count, e + shift, which="LA")[0][::-1]
+
+    with one_thread():
+        values = paired()
+        if not (difference := float(np.abs(eigsh(values.size) / values - 1).max())) < AGREEMENT:
+            raise SystemExit(f"the eigenvalues of eigsh differ by {difference:.1e}")
+        samples = in_turns({"paired": paired, "eigsh": partial(eigsh, values.size)}, repeats)
+    result = {"n": len(e), "modes": values.size, "max_difference": difference}
+    (folder / "eigsh.json").write_text(json.dumps(result | comparison(samples)))
+
+
 def run_step(folder: Path, step: str, ranks: int, launcher: str = MPIRUN) -> None:
     """Run "observe" or "observe-card", or the solver of this name, in a job of its own."""
     launch(["-m", "benchmarks.eigen", "--folder", str(folder), "--step", step], ranks, launcher)
@@ -87,47 +118,45 @@ def solved(folder: Path, solver: str, ranks: int, launcher: str = MPIRUN) -> dic
         return {key: part if key == "values" else part.item() for key, part in stored.items()}
 
 
-def compare(folder: Path, repeats: int, *, eigsh: bool) -> dict[str, Any]:
-    """Run each solver in turn, several times, and take each one's median time."""
-    run_step(folder, "observe", 1)
+def compare(folder: Path, repeats: int, ranks: int) -> dict[str, Any]:
+    """Run each solver in turn, several times, and SLEPc's also on `ranks` ranks if that is over 1.
+
+    Each solve takes seconds, and is timed by the clock.
+    """
     e, b = (np.load(folder / f"{mode}.npy") for mode in "EB")
     shift = REGULARISER * np.mean(np.diag(e)) * np.eye(len(e))
     best = installed().solvers[0]
-    ours = {"paired": 1, "tridiagonal": 1, best: 1, f"{best} on 2 ranks": 2}
-    times: dict[str, list[float]] = {name: [] for name in (*ours, "sygvd")}
+    ours, several = {"paired": 1, "tridiagonal": 1, best: 1}, f"{best} on {ranks} ranks"
+    if ranks > 1:
+        ours[several] = ranks
+    times = {name: np.empty(repeats) for name in (*ours, "sygvd")}
+    lapack = partial(scipy.linalg.eigh, b + shift, e + shift, driver="gvd")
     found, matrices = [], {}
-    for _ in range(repeats):
-        (dense, _), seconds = timed(lambda: scipy.linalg.eigh(b + shift, e + shift, driver="gvd"))
-        times["sygvd"].append(seconds)
-        for name, ranks in ours.items():
-            run = solved(folder, name.split()[0], ranks)
+    for turn in range(repeats):
+        (dense, _), times["sygvd"][turn] = timed(lapack)
+        for name, count in ours.items():
+            run = solved(folder, name.split()[0], count)
             found.append(run["values"])
-            times[name].append(run["seconds"])
-            matrices[name] = run["gb"] * 1e9 / e.nbytes
+            times[name][turn] = run["seconds"]
+            matrices[name] = round(run["gb"] * 1e9 / e.nbytes, 2)
     kept = found[0].size
-    if eigsh:
-        (values, _), seconds = timed(
-            lambda: scipy.sparse.linalg.eigsh(b + shift, kept, e + shift, which="LA")
-        )
-        found, times["eigsh"] = [*found, values[::-1]], [seconds]
-
-    typical = {name: float(np.median(seconds)) for name, seconds in times.items()}
+    if (
+        not (difference := float(np.abs(np.array(found) / dense[::-1][:kept] - 1).max()))
+        < AGREEMENT
+    ):
+        raise SystemExit(f"the eigenvalues differ by {difference:.1e}")
     result = {
         "n": len(e),
         "modes": kept,
-        "max_difference": float(np.abs(np.array(found) / dense[::-1][:kept] - 1).max()),
-        "seconds": times,
+        "max_difference": difference,
+        "seconds": {name: spread(seconds) for name, seconds in times.items()},
+        "core_seconds_over_lapack": {
+            name: spread(count * times[name] / times["sygvd"]) for name, count in ours.items()
+        },
         "memory_in_matrices": matrices,
-        "versus_lapack": typical["paired"] / typical["sygvd"],
-        "tridiagonal_versus_lapack": typical["tridiagonal"] / typical["sygvd"],
-        f"{best}_versus_lapack": 2 * typical[f"{best} on 2 ranks"] / typical["sygvd"],
-        f"{best}_on_one_rank_versus_lapack": typical[best] / typical["sygvd"],
-        f"{best}_efficiency": typical[best] / (2 * typical[f"{best} on 2 ranks"]),
     }
-    if eigsh:
-        result["ratio"] = typical["eigsh"] / typical["paired"]
-    if not result["max_difference"] < 1e-6:
-        raise SystemExit(f"the eigenvalues differ: {result}")
+    if ranks > 1:
+        result["efficiency"] = spread(times[best] / (ranks * times[several]))
     return result
 
 
@@ -148,8 +177,9 @@ def tridiagonal_step(order: int) -> dict[str, float]:
 def main() -> None:
     """Print the comparison."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
-    parser.add_argument("--no-eigsh", action="store_true", help="it takes minutes")
+    add_repeats(parser)
+    parser.add_argument("--ranks", type=int, default=2, help="the most that SLEPc is given")
+    parser.add_argument("--no-eigsh", action="store_true", help="leave out that comparison")
     parser.add_argument("--tridiagonal", type=int, metavar="ORDER", help="run only that step")
     parser.add_argument("--step", help=argparse.SUPPRESS)
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)
@@ -158,6 +188,8 @@ def main() -> None:
         observe(arguments.folder, INSTRUMENT)
     elif arguments.step == "observe-card":
         observe(arguments.folder, load_config(CONFIGS / "card.toml").instrument)
+    elif arguments.step == "eigsh":
+        beside_eigsh(arguments.folder, arguments.repeats)
     elif arguments.step:
         solve(arguments.folder, arguments.step)
     elif arguments.tridiagonal:
@@ -165,7 +197,12 @@ def main() -> None:
     else:
         os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
         with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
-            result = compare(Path(folder), arguments.repeats, eigsh=not arguments.no_eigsh)
+            run_step(Path(folder), "observe", 1)
+            result = compare(Path(folder), arguments.repeats, arguments.ranks)
+            if not arguments.no_eigsh:
+                step = ["--folder", folder, "--step=eigsh", f"--repeats={arguments.repeats}"]
+                launch(["-m", "benchmarks.eigen", *step], 1)
+                result["eigsh"] = json.loads(Path(folder, "eigsh.json").read_text())
         print(json.dumps(result))
 
 

@@ -2,23 +2,24 @@
 
 A kernel's limit is the longer of its arithmetic at BLAS's rate for large matrices, and of reading
 its matrix at the rate of a dot product. Transforms are held against ducc0's bare calls instead.
-Each limit is measured just before its kernel, since a shared machine's speed drifts.
+A kernel and its limits are timed in turn. These are the rates within a long run, so a kernel's
+matrix and tables are made beforehand.
 """
 
 import argparse
 import json
 import sys
-import time
-import timeit
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
 
 import ducc0
 import numpy as np
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
 
 from benchmarks.jobs import CONFIGS
+from benchmarks.timing import Work, add_repeats, in_turns, one_thread, spread
 from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch, as_complex
 from ebleak.geometry.transforms import Transforms, multipoles
@@ -34,33 +35,53 @@ from ebleak.sky.compressed import CompressedCovariance
 from ebleak.sky.covariance import purification_spectrum
 
 SELF, RANDOM = MPI.COMM_SELF, np.random.default_rng(0)
-# A kernel's name, what limits it, its seconds, and the limit's.
-Row = tuple[str, str, float, float]
+ORDER, VALUES = 1500, 2**26
 
 
-def best(work: Callable[[], object], repeats: int = 3) -> float:
-    """Return the shortest processor time of some runs."""
-    return min(timeit.repeat(work, timer=time.process_time, repeat=repeats, number=1))
+@dataclass
+class Row:
+    """A kernel, and for each of its limits some work and how many calls of that it is worth."""
+
+    name: str
+    work: Work
+    limits: dict[str, tuple[Work, float]]
 
 
-def flops_per_second(kind: str) -> float:
-    """Return BLAS's rate, in "f4" or "f8"."""
-    matrix = np.ones((1500, 1500), kind)
-    return 2 * len(matrix) ** 3 / best(lambda: matrix @ matrix)
+@cache
+def squaring(shape: tuple[int, ...], kind: str) -> Work:
+    """Return BLAS's product of a matrix or a vector with itself, in "f4" or "f8"."""
+    values = np.ones(shape, kind)
+    return lambda: values @ values
 
 
-def bytes_per_second() -> float:
-    """Return the rate at which a dot product reads from memory."""
-    values = np.ones(2**26)
-    return values.nbytes / best(lambda: values @ values)
-
-
-def row(name: str, work: Callable[[], object], flops: float, read: float, kind: str) -> Row:
-    """Time a kernel that does so many operations, and reads so many bytes."""
+def row(name: str, work: Work, flops: float, read: float, kind: str) -> Row:
+    """Describe a kernel that does so many operations, and reads so many bytes."""
     blas = {"f4": "sgemm", "f8": "dgemm"}[kind]
-    limits = {blas: flops / flops_per_second(kind), "bandwidth": read / bytes_per_second()}
-    limit = max(limits, key=limits.__getitem__)
-    return name, limit, best(work, 2), limits[limit]
+    limits = {
+        blas: (squaring((ORDER, ORDER), kind), flops / (2 * ORDER**3)),
+        "bandwidth": (squaring((VALUES,), "f8"), read / (8 * VALUES)),
+    }
+    return Row(name, work, limits)
+
+
+def measure(kernel: Row, repeats: int) -> dict[str, Any]:
+    """Return a kernel's seconds, its limit, and the share of that limit's rate that it reaches."""
+    sides = {"kernel": kernel.work} | {name: work for name, (work, _) in kernel.limits.items()}
+    for work in sides.values():
+        work()
+    samples = in_turns(sides, repeats, keep_tables=True)
+    least = {name: calls * samples[name] for name, (_, calls) in kernel.limits.items()}
+    limit = max(least, key=lambda name: float(np.median(least[name])))
+    seconds = samples["kernel"]
+    return {"limit": limit, "seconds": spread(seconds), "share": spread(least[limit] / seconds)}
+
+
+def machine(repeats: int) -> dict[str, Any]:
+    """Return BLAS's operations a second, and the bytes a second that a dot product reads."""
+    sides = {"dgemm": squaring((ORDER, ORDER), "f8"), "sgemm": squaring((ORDER, ORDER), "f4")}
+    sides["bandwidth"] = squaring((VALUES,), "f8")
+    amounts = {"dgemm": 2 * ORDER**3, "sgemm": 2 * ORDER**3, "bandwidth": 8 * VALUES}
+    return {name: spread(amounts[name] / x) for name, x in in_turns(sides, repeats).items()}
 
 
 def paper_operator(nside: int) -> FactoredOperator:
@@ -73,19 +94,19 @@ def paper_operator(nside: int) -> FactoredOperator:
 
 
 def transform(patch: Patch, count: int) -> Row:
-    """Time the E modes of maps, against ducc0 on the same rings."""
+    """Describe the E modes of maps, against ducc0 on the same rings."""
     every, used = patch.grid.rings, np.unique(patch.grid.ring_places(patch.pixels)[0])
     rings = type(every)(every.theta[used], every.nphi[used], every.phi0[used])
     options = rings.options() | {"lmax": patch.lmax, "spin": 2, "mode": "GRAD_ONLY", "nthreads": 1}
     alm = np.empty((1, multipoles(patch.lmax).size), complex)
     values = RANDOM.standard_normal((2, int(rings.nphi.sum())))
-    bare = best(lambda: ducc0.sht.adjoint_synthesis(map=values, alm=alm, **options))
-    ours = best(partial(Transforms(patch).e_modes, RANDOM.standard_normal((count, patch.size))))
-    return f"transform of {count}, {patch.grid}", "ducc0", ours, count * bare
+    bare = partial(ducc0.sht.adjoint_synthesis, map=values, alm=alm, **options)
+    ours = partial(Transforms(patch).e_modes, RANDOM.standard_normal((count, patch.size)))
+    return Row(f"transform of {count}, {patch.grid}", ours, {"ducc0": (bare, count)})
 
 
 def iterative(nside: int) -> Iterator[Row]:
-    """Time the products of an iteration."""
+    """Yield the products of an iteration."""
     operator = paper_operator(nside)
     patch, modes = operator.patch, np.ones((operator.size, 800), "f4")
     sky = CompressedCovariance(patch, purification_spectrum(patch.lmax), SELF)
@@ -107,7 +128,7 @@ def iterative(nside: int) -> Iterator[Row]:
 
 
 def dense() -> Iterator[Row]:
-    """Time the kernels of the paper's study. The dense ones are of a smaller order."""
+    """Yield the kernels of the paper's study. The dense ones are of a smaller order."""
     operator = paper_operator(128)
     work = partial(operator.apply, RANDOM.standard_normal((64, operator.size)))
     yield row("R on 64, Nside 128", work, 256 * operator.entries, 16 * operator.entries, "f8")
@@ -135,24 +156,24 @@ def dense() -> Iterator[Row]:
 
     frequencies, spectra = np.geomspace(1e-7, 5, 200), np.ones((16, 2**15))
     streams = NoiseStreams(frequencies, 1 + 1 / frequencies, 10.0, 31000)
-    bare = best(lambda: ducc0.fft.r2r_fftw(spectra, axes=(1,), forward=False))
-    yield "noise timestreams", "ducc0", best(lambda: streams.draw(range(8), 0, 0, range(2))), bare
+    bare = partial(ducc0.fft.r2r_fftw, spectra, axes=(1,), forward=False)
+    draw = partial(streams.draw, range(8), 0, 0, range(2))
+    yield Row("noise timestreams", draw, {"ducc0": (bare, 1)})
 
 
 def main() -> None:
     """Print the results as one line of JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nside", type=int, default=512, help="of the iteration's products")
-    nside, kernels = parser.parse_args().nside, {}
-    ducc0.misc.resize_thread_pool(1)
-    with threadpool_limits(1):
-        machine = {"dgemm": flops_per_second("f8"), "sgemm": flops_per_second("f4")}
-        machine["bandwidth"] = bytes_per_second()
-        for rows in (iterative(nside), dense()):
-            for name, limit, seconds, least in rows:
-                kernels[name] = {"limit": limit, "seconds": seconds, "share": least / seconds}
-                print(name, kernels[name], file=sys.stderr)
-    print(json.dumps({"per_second": machine, "kernels": kernels}))
+    add_repeats(parser)
+    arguments, kernels = parser.parse_args(), {}
+    with one_thread():
+        rates = machine(arguments.repeats)
+        for rows in (iterative(arguments.nside), dense()):
+            for kernel in rows:
+                kernels[kernel.name] = measure(kernel, arguments.repeats)
+                print(kernel.name, kernels[kernel.name], file=sys.stderr)
+    print(json.dumps({"per_second": rates, "kernels": kernels}))
 
 
 if __name__ == "__main__":

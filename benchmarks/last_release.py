@@ -5,11 +5,16 @@ compiled its kernels. The results must agree before a time is reported.
 """
 
 import argparse
+import contextlib
+import io
 import json
+import os
 import shutil
+import subprocess
 import sys
+import tarfile
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,9 +22,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.analyse import Experiment
-from benchmarks.commands import ROOT, unpack_release
+from benchmarks.commands import ROOT
 from benchmarks.jobs import differences, run_study, timed
-from benchmarks.release import imported_from
 
 COMMIT = "34f885e"
 # The eigenvectors near the cut are ill-conditioned, so rounding grows to about this.
@@ -33,6 +37,23 @@ SMALL_STUDY = [
     "output.figures=false",
 ]
 Summary = dict[str, Any]
+
+
+def unpack_release(folder: Path) -> Path:
+    """Put the code of the last release in a folder, and return that."""
+    packed = subprocess.check_output(["git", "archive", COMMIT, "ebleak", "configs"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(packed)) as archive:
+        archive.extractall(folder)
+    return folder
+
+
+@contextlib.contextmanager
+def imported_from(tree: Path) -> Iterator[None]:
+    """Have the processes that are started import ebleak from a folder."""
+    before, os.environ["PYTHONPATH"] = os.environ.get("PYTHONPATH", ""), str(tree)
+    with contextlib.chdir(tree):
+        yield
+    os.environ["PYTHONPATH"] = before
 
 
 def study(name: str, out: Path, small: bool) -> Summary:
@@ -105,7 +126,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as name:
         folder = (arguments.keep or Path(name)).absolute()
-        trees = {"today": Path(name, "ours"), "release": unpack_release(Path(name, "old"), COMMIT)}
+        trees = {"today": Path(name, "ours"), "release": unpack_release(Path(name, "old"))}
         for part in ("ebleak", "configs"):
             uncompiled = shutil.ignore_patterns("__pycache__")
             shutil.copytree(ROOT / part, trees["today"] / part, ignore=uncompiled)

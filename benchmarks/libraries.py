@@ -1,8 +1,8 @@
 """Each of ebleak's own kernels beside the libraries' ways of doing the same step, on one thread.
 
-The ways of a step take turns, and each one's best processor time counts. Their results must agree
-first. `ratio` is the time of the fastest other way over ours. A kernel is kept while that is at
-least 2 at some size that ebleak meets.
+The results of a step's ways must agree before they are timed, each with its set-up. `ratio` is the
+time of the fastest other way over ours. A kernel is kept while that is at least 2 at some size that
+ebleak meets.
 
 Under mpirun, `--only dense` times the distributed solves.
 """
@@ -10,7 +10,6 @@ Under mpirun, `--only dense` times the distributed solves.
 import argparse
 import json
 import sys
-import time
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from typing import Any
@@ -23,9 +22,10 @@ import pymaster as nmt
 import scipy.linalg
 import scipy.sparse
 from mpi4py import MPI
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 from benchmarks.jobs import CONFIGS
+from benchmarks.timing import add_repeats, comparison, in_turns, one_thread
 from ebleak.geometry.healpix import Healpix
 from ebleak.geometry.patch import Array, Patch
 from ebleak.ground import strips
@@ -49,26 +49,19 @@ Way = Callable[[], Array]
 Step = tuple[str, dict[str, Way], float]
 DOUBLE, SINGLE = 1e-9, 1e-4
 TILE = strips.TILE_SIDE**2
+# How often each way applies R after it has made its matrix.
+PRODUCTS = 8
 
 
 def compare(ways: dict[str, Way], tolerance: float, repeats: int) -> dict[str, Any]:
-    """Return each way's best processor time, and exit if a result differs from ours."""
+    """Return each way's time and the ratio, and exit if a result differs from ours."""
     results = (way() for way in ways.values())
     ours = next(results)
     difference = max(float(np.abs(other - ours).max() / np.abs(ours).max()) for other in results)
     difference = max(WORLD.allgather(difference))
     if not difference < tolerance:
         sys.exit(f"the results of {list(ways)} differ by {difference:.1e}")
-    seconds = dict.fromkeys(ways, np.inf)
-    for _ in range(repeats):
-        for name, way in ways.items():
-            WORLD.Barrier()
-            begun = time.process_time()
-            way()
-            slowest = max(WORLD.allgather(time.process_time() - begun))
-            seconds[name] = min(seconds[name], slowest)
-    first, *others = seconds.values()
-    return {"seconds": seconds, "ratio": min(others) / first, "difference": difference}
+    return {**comparison(in_turns(ways, repeats, comm=WORLD)), "difference": difference}
 
 
 @cache
@@ -208,34 +201,42 @@ def _plain_gram(
     return result
 
 
-def _without_intrinsics(tiled: strips.TiledStrips, maps: Array) -> Array:
+def _by_tiles(factor: strips.Strips, patch: Patch, maps: Array) -> Array:
+    tiled = strips.TiledStrips(factor, patch)
+    for _ in range(PRODUCTS):
+        result = tiled.gram(maps)
+    return result
+
+
+def _without_intrinsics(factor: strips.Strips, patch: Patch, maps: Array) -> Array:
     with mock.patch.object(strips, "_gram", _plain_gram):
-        return tiled.gram(maps)
+        return _by_tiles(factor, patch, maps)
 
 
-def _sparse_gram(matrix: scipy.sparse.csr_array, maps: Array) -> Array:
-    return (matrix.T @ (matrix @ np.ascontiguousarray(maps.T))).T
+def _by_scipy(factor: strips.Strips, patch: Patch, maps: Array) -> Array:
+    indices = (patch.positions()[factor.pixels], np.append(0, np.cumsum(factor.lengths)))
+    blocks = (factor.values.swapaxes(1, 2).astype(maps.dtype), *(x.astype("i4") for x in indices))
+    shape = (strips.HEIGHT * factor.lengths.size, patch.size)
+    matrix = scipy.sparse.bsr_array(blocks, shape).tocsr()  # Its product is faster than BSR's.
+    matrix.eliminate_zeros()
+    for _ in range(PRODUCTS):
+        result = (matrix.T @ (matrix @ np.ascontiguousarray(maps.T))).T
+    return result
 
 
 def observation() -> Iterator[Step]:
     """Yield A^T A m, which is nearly all of R m, for the paper's scans.
 
     A study's simulations take it in double precision, and the iterative resolvent in single. Each
-    side's matrix is made beforehand, since a run applies it to thousands of maps.
+    way makes its own matrix from the factor A, and applies it to a block of maps PRODUCTS times.
     """
     for nside, count, kind in ((128, 64, "double"), (128, 16, "single"), (512, 16, "single")):
         factor, patch = paper_factor(nside)
-        tiled = strips.TiledStrips(factor, patch)
         maps = RANDOM.standard_normal((count, patch.size)).astype(kind)
-        indices = (patch.positions()[factor.pixels], np.append(0, np.cumsum(factor.lengths)))
-        blocks = (factor.values.swapaxes(1, 2).astype(kind), *(x.astype("i4") for x in indices))
-        shape = (strips.HEIGHT * factor.lengths.size, patch.size)
-        matrix = scipy.sparse.bsr_array(blocks, shape).tocsr()  # Its product is faster than BSR's.
-        matrix.eliminate_zeros()
         ways: dict[str, Way] = {
-            "ours": partial(tiled.gram, maps),
-            "scipy.sparse": partial(_sparse_gram, matrix, maps),
-            "plain numba": partial(_without_intrinsics, tiled, maps),
+            "ours": partial(_by_tiles, factor, patch, maps),
+            "scipy.sparse": partial(_by_scipy, factor, patch, maps),
+            "plain numba": partial(_without_intrinsics, factor, patch, maps),
         }
         name = f"R in factors, {count} maps in {kind} precision, Nside {nside}"
         yield name, ways, DOUBLE if kind == "double" else SINGLE
@@ -294,10 +295,9 @@ def main() -> None:
     """Print the results as one line of JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=GROUPS)
-    parser.add_argument("--repeats", type=int, default=5)
+    add_repeats(parser)
     arguments, steps = parser.parse_args(), {}
-    ducc0.misc.resize_thread_pool(1)
-    with threadpool_limits(1):
+    with one_thread():
         for group in arguments.only:
             for name, ways, tolerance in GROUPS[group]():
                 steps[name] = compare(ways, tolerance, arguments.repeats)

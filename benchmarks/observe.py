@@ -1,15 +1,24 @@
-"""64 signal maps through our operator, against TOAST's scan, filter and bin."""
+"""64 signal maps through our operator, against TOAST's scan, filter and bin, on one thread.
+
+Each side's time runs from the schedule to the filtered maps, so both include TOAST's simulation of
+the boresight and their own set-up. `toast_kept_templates` is FilterBin as the route `toast` runs
+it, which builds a scan's filter templates once for all the maps.
+"""
 
 import json
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
-from benchmarks.jobs import timed
-from benchmarks.peers import FILTERS, NSIDE, observations, our_scans, paper_scans
+from benchmarks.peers import FILTERS, NSIDE, observations, options, our_scans, paper_scans
+from benchmarks.timing import comparison, in_turns, one_thread, spread
 from ebleak.geometry.healpix import Healpix
+from ebleak.geometry.patch import Array, Patch
 from ebleak.geometry.transforms import Transforms
 from ebleak.ground.operator import FactoredOperator
+from ebleak.ground.repeated_filterbin import RepeatedFilterBin
+from ebleak.ground.schedule import GroundSchedule
 from ebleak.ground.timestream import TimestreamPipeline
 from ebleak.ground.toolkit import toast
 from ebleak.sky.covariance import purification_spectrum
@@ -18,37 +27,41 @@ from ebleak.sky.realisations import gaussian_alm, stream
 MAPS = 64
 
 
-def our_operator(data: toast.Data) -> FactoredOperator:
+def our_operator(schedule: GroundSchedule) -> FactoredOperator:
     """Return R in factors."""
-    return FactoredOperator(our_scans(data), Healpix(NSIDE), MPI.COMM_SELF)
+    with observations(schedule) as data:
+        return FactoredOperator(our_scans(data), Healpix(NSIDE), MPI.COMM_SELF)
+
+
+def by_toast(
+    schedule: GroundSchedule, patch: Patch, maps: Array, kind: type[toast.ops.FilterBin]
+) -> Array:
+    """Return the maps as TOAST observes them, with one kind of FilterBin."""
+    with observations(schedule) as data:
+        return TimestreamPipeline(data, patch, FILTERS, kind=kind).apply(maps)
 
 
 def main() -> None:
-    """Print the comparison. Each side starts from the boresight, so set-up counts on both."""
-    schedule = paper_scans(__doc__)
-    warm = our_operator(observations(schedule, pixels=1))  # Loads the compiled kernels.
-    warm.apply(np.ones((1, warm.size)))
-    data = observations(schedule)
-    operator, building = timed(lambda: our_operator(data))
-    transforms, spectrum = Transforms(operator.patch), purification_spectrum(operator.patch.lmax)
+    """Print the comparison."""
+    arguments = options(__doc__, scan_s=900)
+    schedule = paper_scans(arguments.scans, arguments.scan_s)
+    patch = our_operator(schedule).patch
+    transforms, spectrum = Transforms(patch), purification_spectrum(patch.lmax)
     alms = (gaussian_alm(spectrum, stream(0, "benchmark", i)) for i in range(MAPS))
     maps = np.array([transforms.e_map(alm) for alm in alms])
-
-    observed, ours = timed(lambda: operator.apply(maps))
-    data = observations(schedule)
-    pipeline, pointing = timed(lambda: TimestreamPipeline(data, operator.patch, FILTERS))
-    expected, theirs = timed(lambda: pipeline.apply(maps))
-    difference = float(np.abs(observed - expected).max() / maps.std())
-    result = {
-        "detector_scans": 16 * len(schedule.scans),
-        "max_difference": difference,
-        "ebleak_seconds": {"set_up": building, "maps": ours},
-        "toast_seconds": {"set_up": pointing, "maps": theirs},
-        "ratio": (pointing + theirs) / (building + ours),
+    sides = {
+        "ebleak": lambda: our_operator(schedule).apply(maps),
+        "toast": partial(by_toast, schedule, patch, maps, toast.ops.FilterBin),
+        "toast_kept_templates": partial(by_toast, schedule, patch, maps, RepeatedFilterBin),
     }
-    if not difference < 1e-8:
-        raise SystemExit(f"the maps differ: {result}")
-    print(json.dumps(result))
+    with one_thread():
+        ours, *others = (side() for side in sides.values())
+        if not (apart := float(np.abs(np.array(others) - ours).max() / maps.std())) < 1e-8:
+            raise SystemExit(f"the maps differ by {apart:.1e}")
+        samples = in_turns(sides, arguments.repeats)
+    plain = spread(samples["toast"] / samples["ebleak"])
+    result = {**comparison(samples), "ratio_of_plain_filterbin": plain, "max_difference": apart}
+    print(json.dumps(vars(arguments) | result))
 
 
 if __name__ == "__main__":

@@ -1,10 +1,9 @@
 """The processor time that a method takes for each map of a block, on one thread.
 
-`benchmarks.real_size` runs this file with this checkout or commit 34f885e on the path, as
-`one_map.py FOLDER METHOD MAPS`. It writes FOLDER/one_map.json.
+`benchmarks.real_size` runs it as `python -m benchmarks.one_map FOLDER METHOD MAPS`.
+It writes FOLDER/one_map.json.
 """
 
-import importlib
 import json
 import resource
 import sys
@@ -17,6 +16,7 @@ import numpy as np
 from pixell import enmap
 
 import ebleak
+from ebleak.api.purification import method_of
 
 DEPTH_UK_ARCMIN, FWHM_ARCMIN = 2.6, 30
 
@@ -57,12 +57,10 @@ def peers(matrix: Any, maps: Any) -> dict[str, float]:
 
 def main(folder: Path, name: str, count: int) -> None:
     """Time the set-up, and then a block of maps of white E and B with noise."""
-    is_today = Path(ebleak.__file__).with_name("api").is_dir()
-    module = "ebleak.api.purification" if is_today else "ebleak.analysis.purification"
     matrix, hits = ebleak.read_obsmat(folder / "matrix.h5"), enmap.read_map(f"{folder}/hits.fits")
     known: dict[str, Any] = {"depth_uk_arcmin": DEPTH_UK_ARCMIN, "fwhm_arcmin": FWHM_ARCMIN}
     purifier = ebleak.Purifier(name, matrix, hits, **(known if name == "optimal" else {}))
-    method = importlib.import_module(module).method_of(purifier)
+    method = method_of(purifier)
     maps = matrix.apply(np.random.default_rng(0).standard_normal((count, matrix.patch.size)))
     result = {
         "values": matrix.patch.size,

@@ -1,10 +1,12 @@
 """The detector-scans on which ebleak and TOAST are compared."""
 
 import argparse
+import contextlib
 from collections.abc import Iterator
 
 import numpy as np
 
+from benchmarks.timing import add_repeats
 from ebleak.config.schema import Config, Filters, Instrument, Schedule
 from ebleak.geometry.healpix import Healpix
 from ebleak.ground.operator import DetectorScan
@@ -14,37 +16,44 @@ from ebleak.ground.schedule import GroundSchedule, parse_schedule, schedule_text
 from ebleak.ground.timestream import simulate_all_scans
 from ebleak.ground.toolkit import defaults, toast
 
-NSIDE = 128
+NSIDE, PIXELS = 128, 8
 FILTERS = Filters()
 
 
-def paper_scans(description: str | None) -> GroundSchedule:
-    """Return the widest scans of the paper's patch, as the command line asks for them."""
+def options(description: str | None, scan_s: float) -> argparse.Namespace:
+    """Return the command line's options. `scan_s` is the default length of a scan."""
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--scans", type=int, default=1, help="of 16 detectors each (default 1)")
     parser.add_argument(
         "--scan-s",
         type=float,
-        default=900.0,
-        help="the longest scan (default: TOAST's 900). FilterBin's matrix costs its square or more",
+        default=scan_s,
+        help=f"the longest scan (default {scan_s}). FilterBin's matrix costs its square or more",
     )
-    arguments = parser.parse_args()
-    config = Config(schedule=Schedule(max_scan_s=arguments.scan_s))
+    add_repeats(parser)
+    return parser.parse_args()
+
+
+def paper_scans(count: int, scan_s: float) -> GroundSchedule:
+    """Return the widest scans of the paper's patch."""
+    config = Config(schedule=Schedule(max_scan_s=scan_s))
     schedule = parse_schedule(schedule_text(config), "the schedule")
     # On the narrowest scans FilterBin's normal equations lose 8 digits, too many to compare with.
     schedule.scans.sort(key=lambda scan: scan.az_min - scan.az_max)
-    schedule.scans = schedule.scans[: arguments.scans]
+    schedule.scans = schedule.scans[:count]
     return schedule
 
 
-def observations(schedule: GroundSchedule, pixels: int = 8) -> toast.Data:
-    """Return scans of the paper's focal plane, with all but a few of its pixels switched off."""
+@contextlib.contextmanager
+def observations(schedule: GroundSchedule) -> Iterator[toast.Data]:
+    """Simulate scans of the paper's focal plane, with all but a few of its pixels switched off."""
     data = simulate_all_scans(schedule, Instrument())
     for observation in data.obs:
         observation.update_local_detector_flags(
-            dict.fromkeys(observation.local_detectors[2 * pixels :], 1)
+            dict.fromkeys(observation.local_detectors[2 * PIXELS :], 1)
         )
-    return data
+    yield data
+    data.clear()
 
 
 def our_scans(data: toast.Data) -> Iterator[DetectorScan]:

@@ -1,11 +1,10 @@
-"""The resolvent on the paper's patch, by today's code or by a release's.
+"""The resolvent on the paper's patch.
 
-`benchmarks.release` runs this file under mpirun with one or the other on the path, as
-`purifiers.py today|release NSIDE MAPS FOLDER`. It purifies an E-only map and then a block of noise
-maps, and stores those and when each was done.
+`benchmarks.resolvent` runs it under mpirun, as `python -m benchmarks.purifiers NSIDE MAPS FOLDER`.
+It purifies an E-only map and then a block of noise maps, and stores when each was done.
 """
 
-import importlib
+import json
 import sys
 import time
 from collections.abc import Callable
@@ -22,7 +21,7 @@ CONFIG = Path(ebleak.__file__).parents[1] / "configs/nside512.toml"
 
 
 @dataclass
-class Side:
+class Study:
     """A study, as the benchmarks need it. `sky` gives one rank an observed "e" or "lensing"."""
 
     sky: Callable[[str], Any]
@@ -52,8 +51,8 @@ def scaled_settings(nside: int, solver: str) -> list[str]:
     ]
 
 
-def today(settings: list[str], folder: Path) -> Side:
-    """Return this checkout's."""
+def make_study(settings: list[str], folder: Path) -> Study:
+    """Return the study of configs/nside512.toml, with some settings changed."""
     from ebleak.methods.config import load_config
     from ebleak.parallel.resources import Resources
 
@@ -81,7 +80,7 @@ def today(settings: list[str], folder: Path) -> Side:
     sky = SkySource(theory, config.sky.fwhm_arcmin, Transforms(patch), seed, key)
     observer = Observer(store, patch.size, observatory.observe)
     resolvent = Resolvent(survey, config.chosen["resolvent"].settings)
-    return Side(
+    return Study(
         lambda name: observer.batch(sky.signals()[name], range(1)),
         observatory.observe,
         resolvent.apply,
@@ -92,58 +91,29 @@ def today(settings: list[str], folder: Path) -> Side:
     )
 
 
-def release(settings: list[str], folder: Path) -> Side:
-    """Return that of commit 9517b41."""
-
-    def part(name: str) -> Any:
-        return importlib.import_module(f"ebleak.{name}")
-
-    config = part("config.load").load_config(CONFIG, settings)
-    resources = part("study.resources").Resources.of_job(config, COMM)
-    clock, skies = part("study.progress").Clock(speaks=False), part("study.skies")
-    store = part("study.store").Store(
-        folder, COMM, clock, part("parallel.failure").StopRequest(COMM)
-    )
-    study = part("study.experiment").Experiment(config, store, resources)
-    _ = study.theory  # All ranks must make it, and only one will draw a sky.
-    resolvent = part("study.resolvent").StudyResolvent(study, "resolvent")
-    return Side(
-        lambda name: skies.observe_each(study, lambda n: skies.draw_map(study, name, n), range(1)),
-        study.observe,
-        resolvent.apply,
-        lambda: resolvent.iterations,
-        study.coverage["hits"],
-        study.transforms,
-        clock,
-    )
-
-
-def main(which: str, nside: int, count: int, folder: Path) -> None:
-    """Store the results of one side."""
+def main(nside: int, count: int, folder: Path) -> None:
+    """Store the times, the iterations and the memory."""
     # With one route at every Nside, a small run compiles the kernels of a large one.
     settings = [*scaled_settings(nside, "iterative"), "filters.route=factors"]
-    side = {"today": today, "release": release}[which](settings, folder)
-    leaked = side.purify(side.sky("e"))
-    result = {"first_done": time.time(), "first_iterations": side.iterations()}
+    study = make_study(settings, folder)
+    study.purify(study.sky("e"))
+    result = {"first_done": time.time(), "first_iterations": study.iterations()}
 
     import resource
 
     import numpy as np
 
-    depth = side.hits.repeat(2) ** -0.5
+    depth = study.hits.repeat(2) ** -0.5
     own = range(COMM.rank, count, COMM.size)
     white = [np.random.default_rng(number).standard_normal(depth.size) for number in own]
-    noise = side.observe(depth * np.reshape(white, (len(own), depth.size)))
+    noise = study.observe(depth * np.reshape(white, (len(own), depth.size)))
     begun = time.monotonic()
-    block = side.purify(noise)
-    result |= {"block_seconds": time.monotonic() - begun, "block_iterations": side.iterations()}
+    study.purify(noise)
+    result |= {"block_seconds": time.monotonic() - begun, "block_iterations": study.iterations()}
     memory = COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9)
-    blocks = COMM.gather(block)
-    leakage = COMM.allreduce(sum(side.low_bb(values) for values in leaked))
-    if blocks:
-        found = {"block": np.concatenate(blocks), "leakage": leakage, "memory_gb": memory}
-        np.savez(folder / "side.npz", **result, **found)
+    if COMM.rank == 0:
+        (folder / "maps.json").write_text(json.dumps(result | {"memory_gb": memory}))
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), Path(sys.argv[4]))
+    main(int(sys.argv[1]), int(sys.argv[2]), Path(sys.argv[3]))

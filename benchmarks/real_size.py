@@ -1,10 +1,8 @@
 """All of `ebleak analyse` with `optimal` and both channels, on a data set of a real size.
 
-`analyse` times it on 2 ranks. `release` gives the cost of commit 34f885e with `resolvent_weighted`,
-as its set-up for each band and its measured rate on 8 maps times the 7424 that its defaults draw.
-`accuracy` measures fresh simulations with the same response, and holds the windows and the error
-bars to them. `one_map` sets the time of a map beside its peers', and `growth` does so at two sizes
-of pixel, with a smaller matrix.
+`analyse` times it on 2 ranks. `accuracy` measures fresh simulations with the same response, and
+holds the windows and the error bars to them. `one_map` sets the time of a map beside its peers',
+and `growth` does so at two sizes of pixel, with a smaller matrix. Each is run once.
 """
 
 import argparse
@@ -19,15 +17,12 @@ import numpy as np
 import tomli_w
 
 from benchmarks import real_data
-from benchmarks.commands import ROOT, unpack_release
 from benchmarks.jobs import launch, timed
-from benchmarks.last_release import COMMIT
-from benchmarks.release import imported_from
 from benchmarks.user_matrix import apart
 from ebleak.pipeline.conditioning import sample_covariance
 
-RELEASE_MAPS, RANKS = 7424, 2
-PARTS = ("analyse", "accuracy", "one_map", "release", "growth")
+RANKS = 2
+PARTS = ("analyse", "accuracy", "one_map", "growth")
 Result = dict[str, Any]
 
 
@@ -105,11 +100,9 @@ def accuracy(folder: Path, own: Result) -> Result:
     }
 
 
-def one_map(folder: Path, tree: Path, method: str, count: int) -> Result:
-    """Return what `one_map.py` finds, with the ebleak of a tree."""
-    command = [str(ROOT / "benchmarks/one_map.py"), str(folder), method, str(count)]
-    with imported_from(tree):
-        launch(command, 1)
+def one_map(folder: Path, count: int) -> Result:
+    """Return what `benchmarks.one_map` finds for a block of maps through `optimal`."""
+    launch(["-m", "benchmarks.one_map", str(folder), "optimal", str(count)], 1)
     return json.loads((folder / "one_map.json").read_text())
 
 
@@ -124,7 +117,7 @@ def growth(folder: Path) -> Result:
                 "instrument={pixels=19, width_deg=32, sample_rate_hz=12}",
             )
             apart(real_data.write_matrix, place, arcmin, *smaller)
-        rows[str(arcmin)] = one_map(place, ROOT, "optimal", 16)
+        rows[str(arcmin)] = one_map(place, 16)
     coarse, fine = rows.values()
     return {**rows, "ratios": {key: fine[key] / coarse[key] for key in coarse}}
 
@@ -146,7 +139,7 @@ def main() -> None:
             prefixes = [f"sim{number:03}" for number in range(arguments.simulations)]
             apart(real_data.write_maps, folder, ["data", *prefixes])
         if "one_map" in arguments.parts:  # It also compiles the kernels.
-            result["one_map"] = one_map(folder, ROOT, "optimal", 32)
+            result["one_map"] = one_map(folder, 32)
         if {"analyse", "accuracy"} & set(arguments.parts):
             if "analyse" in arguments.parts and (folder / "out").exists():
                 sys.exit(f"{folder / 'out'} would be resumed. Remove it, to time the whole job.")
@@ -154,13 +147,6 @@ def main() -> None:
             print(result, file=sys.stderr)
         if "accuracy" in arguments.parts:
             result["accuracy"] = accuracy(folder, summary)
-        if "release" in arguments.parts:
-            tree = unpack_release(Path(name, "release"), COMMIT)
-            result["release"] = old = one_map(folder, tree, "resolvent_weighted", 8)
-            set_ups = len(real_data.BANDS) * old["set_up_seconds"]
-            old["core_seconds"] = set_ups + RELEASE_MAPS * old["seconds"]
-            if "analyse" in result:
-                result["cheaper"] = old["core_seconds"] / result["analyse"]["core_seconds"]
         print(result, file=sys.stderr)
         if "growth" in arguments.parts:
             result["growth"] = growth(folder)

@@ -17,32 +17,32 @@ from benchmarks.jobs import launch
 
 def measure(nside: int, solver: str, folder: Path) -> None:
     """Purify an E-only map from nothing, then a map of lensing B, and store what was measured."""
-    from benchmarks.purifiers import COMM, scaled_settings, today
+    from benchmarks.purifiers import COMM, make_study, scaled_settings
 
     begun = time.monotonic()
-    side = today(scaled_settings(nside, solver), folder)
+    study = make_study(scaled_settings(nside, solver), folder)
 
     import numpy as np
 
     from ebleak.memory import peak_memory_gb
 
-    e_map = side.sky("e")
-    before, started = sum(side.clock.seconds.values()), time.monotonic()
-    leaked = side.purify(e_map)
+    e_map = study.sky("e")
+    before, started = sum(study.clock.seconds.values()), time.monotonic()
+    leaked = study.purify(e_map)
     ended = time.monotonic()
-    set_up = sum(side.clock.seconds.values()) - before
+    set_up = sum(study.clock.seconds.values()) - before
     row = {
-        "values": 2 * side.hits.size,
+        "values": 2 * study.hits.size,
         "seconds": ended - begun,
         "set_up_seconds": set_up,
         "solve_seconds": ended - started - set_up,
-        "iterations": side.iterations(),
+        "iterations": study.iterations(),
         "memory_gb": COMM.allreduce(peak_memory_gb()),
     }
-    kept = side.purify(side.sky("lensing"))
+    kept = study.purify(study.sky("lensing"))
     if len(kept):  # On the one rank that holds the maps.
-        row["leakage_over_lensing"] = side.low_bb(leaked[0]) / side.low_bb(kept[0])
-        row["iterations_for_b"] = side.iterations()
+        row["leakage_over_lensing"] = study.low_bb(leaked[0]) / study.low_bb(kept[0])
+        row["iterations_for_b"] = study.iterations()
         np.save(folder / "purified.npy", leaked[0] + kept[0])
         (folder / "row.json").write_text(json.dumps(row))
 

@@ -2,7 +2,7 @@
 
 The parts are `strong` (the same work on more ranks), `weak` (realisations in step with ranks),
 `growth` (ten times the detectors or realisations) and `eigensolve` (`matrix.solver = "slepc"` on
-the pencil of configs/card.toml, whatever the config).
+the pencil of configs/card.toml, whatever the config). Each part's runs are repeated in turn.
 """
 
 import argparse
@@ -18,6 +18,7 @@ import numpy as np
 
 from benchmarks import eigen
 from benchmarks.jobs import CONFIGS, MPIRUN, largest_difference, run_study
+from benchmarks.timing import add_repeats, spread
 from ebleak.report.style import MARKERS, SPARE_COLOURS, label, legend_above, panels
 
 Summary = dict[str, Any]
@@ -70,6 +71,32 @@ def efficiencies(runs: Sequence[Summary], *, weak: bool) -> dict[str, list[float
         ]
         for stage in times[0]
     }
+
+
+def scaling(
+    run: Runner, ranks: Sequence[int], count: int, kinds: Sequence[str], repeats: int
+) -> Summary:
+    """Return each stage's efficiency on each rank count, for the kinds "strong" and "weak"."""
+    turns: dict[str, list[dict[str, list[float]]]] = {kind: [] for kind in kinds}
+    result: Summary = {}
+    for _ in range(repeats):
+        first = run(ranks[0], count * ranks[0], TEMPLATES_ONLY)
+        for kind in kinds:
+            weak = kind == "weak"
+            runs = [run(n, count * (n if weak else ranks[0]), TEMPLATES_ONLY) for n in ranks[1:]]
+            turns[kind].append(efficiencies([first, *runs], weak=weak))
+            if not weak:
+                result["max_difference"] = max(largest_difference(x, first) for x in (first, *runs))
+    for kind, found in turns.items():
+        result[kind] = {
+            stage: [spread(values) for values in np.transpose([turn[stage] for turn in found])]
+            for stage in found[0]
+        }
+    if "strong" in kinds:
+        result["efficiency"] = result["strong"]["simulation"][
+            ranks.index(2) if 2 in ranks[1:] else -1
+        ]
+    return result
 
 
 def growth(run: Runner, ranks: int, count: int) -> Summary:
@@ -126,9 +153,10 @@ def draw(result: Summary, kinds: Sequence[str], path: Path) -> None:
             repeats = len(found["seconds"][0])
             panel.set_title(f"Eigensolve by {found['solver']}: median and range of {repeats}")
         else:
+            medians = {stage: [x["median"] for x in row] for stage, row in found.items()}
             for stage, colour, marker in zip(STAGES, colours, MARKERS, strict=False):
-                panel.plot(ranks, found[stage], marker=marker, color=colour, lw=1, label=stage)
-            panel.plot(ranks, found["simulation"], "k-", lw=2.5, label="all together")
+                panel.plot(ranks, medians[stage], marker=marker, color=colour, lw=1, label=stage)
+            panel.plot(ranks, medians["simulation"], "k-", lw=2.5, label="all together")
             panel.set_title(f"{kind.capitalize()} scaling of the simulations")
         panel.set_xscale("log", base=2)
         panel.set_xticks(ranks, map(str, ranks))
@@ -148,7 +176,7 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--ranks", nargs="+", type=int, default=[1, 2])
     parser.add_argument("--count", type=int, default=32, help="realisations, and per rank if weak")
-    parser.add_argument("--repeats", type=int, default=5, help="of the eigensolve")
+    add_repeats(parser)
     parser.add_argument("--config", type=Path, default=CONFIGS / "demo.toml")
     parser.add_argument("--launcher", default=MPIRUN, help='such as "srun -n {ranks}"')
     parser.add_argument("--out", type=Path, default=Path("runs/scaling"))
@@ -161,26 +189,15 @@ def main() -> None:
 
     result: Summary = {"ranks": ranks}
     if kinds := [kind for kind in ("strong", "weak") if kind in arguments.parts]:
-        first = run(ranks[0], count * ranks[0], TEMPLATES_ONLY)
-        for kind in kinds:
-            weak = kind == "weak"
-            runs = [
-                first,
-                *(run(n, count * (n if weak else ranks[0]), TEMPLATES_ONLY) for n in ranks[1:]),
-            ]
-            result[kind] = efficiencies(runs, weak=weak)
-            if not weak:
-                result["max_difference"] = max(largest_difference(run, first) for run in runs)
-                result["efficiency"] = result[kind]["simulation"][
-                    ranks.index(2) if 2 in ranks[1:] else -1
-                ]
+        result |= scaling(run, ranks, count, kinds, arguments.repeats)
     if "eigensolve" in arguments.parts:
         result["eigensolve"] = eigensolve(scratch, ranks, arguments.repeats, arguments.launcher)
         kinds.append("eigensolve")
     if kinds:
         draw(result, kinds, arguments.out / "scaling.png")
     if "growth" in arguments.parts:
-        result["growth"] = growth(run, ranks[-1], count)
+        turns = [growth(run, ranks[-1], count) for _ in range(arguments.repeats)]
+        result["growth"] = {key: spread([turn[key] for turn in turns]) for key in turns[0]}
     shutil.rmtree(scratch)
     print(json.dumps(result))
 

@@ -1,4 +1,4 @@
-"""A season's assembly: its memory as the scans grow tenfold, and its speed beside a release's.
+"""A season's assembly: its time, and its memory as the scans grow tenfold.
 
 The focal plane is that of configs/large.toml, at Nside 128. The scans are those of the field that
 the CMB-S4 schedule in ../shared/data visits most, or without that file those of large.toml. Each
@@ -6,7 +6,8 @@ assembly is a process of one thread, and runs from the schedule's text to the PE
 
 Memory follows the size of the matrix, which grows when scans cover new sky. So `memory_growth` is
 for the same scans on ten sidereal days in a row. `new_sky` is for ten times as many of the
-schedule's own scans, and gives the growth of the matrix beside that of the memory.
+schedule's own scans, and gives the growth of the matrix beside that of the memory. Those two
+take minutes each, and are run once.
 """
 
 import argparse
@@ -21,9 +22,8 @@ from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from benchmarks.commands import ROOT, unpack_release
+from benchmarks.commands import ROOT
+from benchmarks.timing import add_repeats
 
 SIDEREAL_DAY = timedelta(seconds=86164.09)
 CMB_S4 = ROOT.parent / "shared" / "data" / "chile_schedule_sat.txt"
@@ -56,63 +56,42 @@ def days_later(line: str, days: int) -> str:
     return re.sub(r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d", moved, line)
 
 
-def assemble(name: str, code: Path, lines: list[str], pixels: int, scratch: Path) -> dict[str, Any]:
-    """Run benchmarks/assemblers.py with the package in the folder `code`, and return its result."""
-    schedule, result = scratch / "schedule.txt", scratch / "result.npz"
-    schedule.write_text("\n".join(lines) + "\n")
-    command = [
-        sys.executable,
-        ROOT / "benchmarks" / "assemblers.py",
-        name,
-        schedule,
-        str(pixels),
-        result,
-    ]
+def assemble(lines: list[str], pixels: int, repeats: int) -> dict[str, Any]:
+    """Return what `benchmarks.assemblers` measures for a schedule's lines."""
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-    subprocess.run(
-        list(map(str, command)), env=os.environ | threads | {"PYTHONPATH": str(code)}, check=True
-    )
-    with np.load(result) as stored:
-        return {key: stored[key] if key == "seen" else stored[key].item() for key in stored}
+    with tempfile.TemporaryDirectory() as folder:
+        schedule = Path(folder, "schedule.txt")
+        schedule.write_text("\n".join(lines) + "\n")
+        command = [sys.executable, "-m", "benchmarks.assemblers", schedule, pixels, repeats]
+        printed = subprocess.check_output(
+            list(map(str, command)), env=os.environ | threads, cwd=ROOT, text=True
+        )
+    return {"scans": len(lines) - 1, **json.loads(printed.splitlines()[-1])}
 
 
 def main() -> None:
-    """Print `memory_growth` and `versus_release`."""
-    parts = ("memory", "speed", "new_sky")
+    """Print the results as one line of JSON."""
+    parts = ("memory", "new_sky")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--scans", type=int, default=6, help="which the release must hold too")
+    parser.add_argument("--scans", type=int, default=6, help="of the short assembly")
     parser.add_argument("--pixels", type=int, default=397, help="of the focal plane")
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
+    parser.add_argument("--parts", nargs="*", choices=parts, default=parts, help="the long ones")
+    add_repeats(parser)
     arguments = parser.parse_args()
     site, scans = schedule_lines()
     many = scans[: 10 * arguments.scans]
     few = many[::10]
-    result: dict[str, Any] = {"schedule": "CMB-S4" if CMB_S4.exists() else "large.toml"}
-    with tempfile.TemporaryDirectory() as folder:
-
-        def run(key: str, lines: list[str], name: str = "today", code: Path = ROOT) -> Any:
-            own = assemble(name, code, [site, *lines], arguments.pixels, Path(folder))
-            seen = own.pop("seen")
-            result[key] = {"scans": len(lines), "values": seen.size, **own}
-            return seen
-
-        def over_short(key: str, figure: str) -> float:
-            return result[key][figure] / result["short"][figure]
-
-        ours = run("short", few)
-        if "memory" in arguments.parts:
-            run("long", [days_later(line, days) for days in range(10) for line in few])
-            result["memory_growth"] = over_short("long", "gb")
-        if "new_sky" in arguments.parts:
-            run("new_sky", many)
-            result["new_sky"]["memory_growth"] = over_short("new_sky", "gb")
-            result["new_sky"]["matrix_growth"] = over_short("new_sky", "entries")
-        if "speed" in arguments.parts:
-            theirs = run("release", few, "release", unpack_release(Path(folder, "release")))
-            result["max_difference"] = np.abs(ours - theirs).max()
-            if not result["max_difference"] < 1e-9:
-                raise SystemExit(f"the matrices differ: {result}")
-            result["versus_release"] = over_short("release", "seconds")
+    short = assemble([site, *few], arguments.pixels, arguments.repeats)
+    name = "CMB-S4" if CMB_S4.exists() else "large.toml"
+    result: dict[str, Any] = {"schedule": name, "short": short}
+    if "memory" in arguments.parts:
+        days = [days_later(line, day) for day in range(10) for line in few]
+        result["long"] = assemble([site, *days], arguments.pixels, 1)
+        result["memory_growth"] = result["long"]["gb"] / short["gb"]
+    if "new_sky" in arguments.parts:
+        result["new_sky"] = wider = assemble([site, *many], arguments.pixels, 1)
+        wider["memory_growth"] = wider["gb"] / short["gb"]
+        wider["matrix_growth"] = wider["entries"] / short["entries"]
     print(json.dumps(result))
 
 

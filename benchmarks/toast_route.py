@@ -2,7 +2,8 @@
 
 The same maps of skies and of noise are made three ways: on one rank, on groups of one rank each,
 which divide the realisations, and on one group of all the ranks, which divide the detectors. The
-focal plane, the filters and the scans are those of configs/card.toml.
+focal plane, the filters and the scans are those of configs/card.toml. The three jobs take turns,
+and each times its set-up and its maps by the clock.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.jobs import CONFIGS, MPIRUN, launch, timed
+from benchmarks.timing import add_repeats, sample, spread
 
 
 def simulate(arguments: argparse.Namespace) -> None:
@@ -50,21 +52,19 @@ def simulate(arguments: argparse.Namespace) -> None:
     simulation, set_up = together(
         lambda: ToastSimulation(season, patch, 1, comm, arguments.group_size)
     )
-    noise, seconds = DetectorNoise(1.0, 0.01, 2.0), list[float]()
+    noise = DetectorNoise(1.0, 0.01, 2.0)
 
     def make_maps() -> list[np.ndarray]:
         drawn = simulation.detector_maps(noise, "benchmark", range(arguments.maps))
         return [simulation.observe(skies), drawn]
 
-    simulation.observe(skies[:1])  # The first map builds the templates.
-    for _ in range(arguments.repeats):
-        maps, spent = together(make_maps)
-        seconds.append(spent)
+    _, templates = together(lambda: simulation.observe(skies[:1]))  # The first map builds them.
+    maps, seconds = together(make_maps)
     signal, drawn = (gather(block, comm) for block in maps)
     held = simulation.holdings()
     result = {
-        "seconds": seconds,
-        "set_up_seconds": set_up,
+        "seconds": set_up + templates + seconds,
+        "seconds_after_set_up": seconds,
         "streams_per_rank": held["streams_per_rank"],
         "timestreams_per_rank_gb": held["memory_per_rank_gb"],
         "peak_memory_per_rank_gb": comm.allgather(peak_memory_gb()),
@@ -72,8 +72,8 @@ def simulate(arguments: argparse.Namespace) -> None:
     if comm.size == 1:
         plain = TimestreamPipeline(simulation.data, patch, config.filters)
         result["seconds_per_sky"] = {
-            "kept_templates": timed(lambda: simulation.observe(skies))[1] / len(skies),
-            "plain_filterbin": timed(lambda: plain.observe(skies[0]))[1],
+            "kept_templates": sample(lambda: simulation.observe(skies[:1])),
+            "plain_filterbin": sample(lambda: plain.observe(skies[0])),
         }
     simulation.close()
     if comm.rank == 0:
@@ -83,27 +83,37 @@ def simulate(arguments: argparse.Namespace) -> None:
 
 
 def compare(arguments: argparse.Namespace, folder: Path) -> dict[str, Any]:
-    """Run the three jobs, and return their figures. Exit if their maps differ."""
+    """Run the three jobs in turn, and return their figures. Exit if their maps differ."""
     from ebleak.ground.schedule import schedule_text
     from ebleak.methods.config import load_config
 
     config = load_config(CONFIGS / "card.toml", arguments.set)
     (folder / "schedule.txt").write_text(schedule_text(config))
     common = ["-m", "benchmarks.toast_route", "--folder", str(folder), "--set", *arguments.set]
-    common += ["--maps", str(arguments.maps), "--repeats", str(arguments.repeats)]
-    most, results, noises = arguments.ranks, dict[str, Any](), []
+    common += ["--maps", str(arguments.maps)]
+    most, noises = arguments.ranks, []
     layouts = {"one_rank": (1, 1), "over_realisations": (most, 1), "over_detectors": (most, most)}
-    for name, (ranks, group_size) in layouts.items():
-        launch([*common, "--group-size", str(group_size)], ranks, arguments.launcher)
-        results[name] = result = json.loads((folder / "result.json").read_text())
-        noises.append(np.load(folder / "noise.npy"))
-        apart = np.abs(noises[-1] - noises[0]).max() / noises[0].std()
-        if not max(apart, result["difference_from_shortcut"]) < 1e-8:
-            raise SystemExit(f"the maps differ {name}: noise by {apart:.1e}; {result}")
-        times = result["seconds"]
-        result["seconds"] = {"median": np.median(times), "range": [min(times), max(times)]}
-        serial = results["one_rank"]["seconds"]["median"]
-        result["efficiency"] = serial / (ranks * result["seconds"]["median"])
+    runs: dict[str, list[dict[str, Any]]] = {name: [] for name in layouts}
+    launch([*common, "--group-size=1"], 1, arguments.launcher)  # This compiles the kernels.
+    for _ in range(arguments.repeats):
+        for name, (ranks, group_size) in layouts.items():
+            launch([*common, "--group-size", str(group_size)], ranks, arguments.launcher)
+            runs[name].append(result := json.loads((folder / "result.json").read_text()))
+            noises.append(np.load(folder / "noise.npy"))
+            apart = np.abs(noises[-1] - noises[0]).max() / noises[0].std()
+            if not max(apart, result["difference_from_shortcut"]) < 1e-8:
+                raise SystemExit(f"the maps differ {name}: noise by {apart:.1e}; {result}")
+    results = {name: dict(runs[name][-1]) for name in layouts}
+    for part in ("", "_after_set_up"):
+        seconds = {name: np.array([run[f"seconds{part}"] for run in runs[name]]) for name in runs}
+        for name, (ranks, _) in layouts.items():
+            efficiency = seconds["one_rank"] / (ranks * seconds[name])
+            results[name][f"seconds{part}"] = spread(seconds[name])
+            results[name][f"efficiency{part}"] = spread(efficiency)
+    skies = [run["seconds_per_sky"] for run in runs["one_rank"]]
+    results["one_rank"]["seconds_per_sky"] = {
+        way: spread([sky[way] for sky in skies]) for way in skies[0]
+    }
     return results
 
 
@@ -112,7 +122,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--ranks", type=int, default=2)
     parser.add_argument("--maps", type=int, default=8, help="skies, and as many maps of noise")
-    parser.add_argument("--repeats", type=int, default=5)
+    add_repeats(parser)
     parser.add_argument("--launcher", default=MPIRUN)
     parser.add_argument("--set", nargs="*", default=[], help="changes to the config")
     parser.add_argument("--folder", type=Path, help=argparse.SUPPRESS)

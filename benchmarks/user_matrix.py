@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.jobs import CONFIGS, launch, timed
-from benchmarks.release import difference, write_map
+from benchmarks.resolvent import difference, write_map
 
 
 def command(ranks: int, *arguments: object) -> dict[str, float]:
