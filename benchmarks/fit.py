@@ -10,14 +10,14 @@ import json
 import sys
 import tempfile
 import time
-from functools import partial
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks import bbpower
-from benchmarks.analyse import LMAX, Bands, Experiment
+from benchmarks.analyse import BANDS, LMAX, Bands, Experiment
 from benchmarks.fit_skies import analyses
 from ebleak.config.fit import Fit
 from ebleak.fit.fitting import fit_r
@@ -89,40 +89,62 @@ def beside_bbpower(analysis: Analysis, *, chain: bool = False) -> dict[str, Any]
     return result
 
 
+@dataclass(frozen=True)
+class Row:
+    """The seeds of some `skies`, and the first seed of those that give their `covariances`."""
+
+    bands: Bands
+    method: str
+    r: float
+    skies: range
+    seed: int
+    covariances: int
+    runs: dict[str, int] = field(default_factory=dict)
+
+
+ROWS = {
+    "r=0": Row(BANDS, "resolvent", 0, range(1001001, 1001201), 1000000, 6),
+    "r=0, more skies": Row(BANDS, "resolvent", 0, range(5000000, 5000600), 1000000, 6),
+    "r=0.01": Row(BANDS, "resolvent", 0.01, range(2001001, 2001201), 2000000, 6),
+    "r=0, ks": Row(BANDS, "ks", 0, range(1001001, 1001201), 1000000, 2),
+    "r=0.01, ks, six bands": Row(
+        SIX_BANDS, "ks", 0.01, range(3001001, 3001101), 3000000, 2, {"count": 96}
+    ),
+}
+
+
+def measure(row: Row, folder: Path, *, beside: int, chain: bool) -> dict[str, Any]:
+    """Return the figures of a row, with BBPower's fits of the first `beside` skies."""
+    experiment = Experiment(folder, row.bands)
+    skies = analyses(
+        experiment,
+        row.method,
+        row.r,
+        skies=row.skies,
+        covariances=row.covariances,
+        seed=row.seed,
+        **row.runs,
+    )
+    theirs = [beside_bbpower(sky, chain=chain) for sky in skies[:beside]]
+    return {"skies": len(skies), **accuracy(skies, row.r), "beside_bbpower": theirs}
+
+
 def main() -> None:
     """Print the results as JSON."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--simulations", type=int, default=200, help="half as many for six bands")
-    parser.add_argument("--covariances", type=int, default=6, help="a third as many for KS")
+    parser.add_argument("--rows", nargs="+", choices=list(ROWS), default=list(ROWS))
     parser.add_argument("--bbpower", type=int, default=0, metavar="SKIES")
-    parser.add_argument("--chain", action="store_true", help="BBPower runs one too, at r = 0")
+    parser.add_argument("--chain", action="store_true", help="BBPower runs its chains too")
     parser.add_argument("--keep", type=Path, help="a folder in which the files stay")
-    arguments = parser.parse_args()
-    count, covariances, result = arguments.simulations, arguments.covariances, {}
+    arguments, result = parser.parse_args(), {}
     with tempfile.TemporaryDirectory() as name:
         folder = arguments.keep or Path(name)
         folder.mkdir(exist_ok=True)
-        three, six = Experiment(folder), Experiment(folder, SIX_BANDS)
-        of_three = partial(analyses, three, skies=count, covariances=covariances)
-        fewer = max(covariances // 3, 1)
-        cases = {
-            "three bands, r=0": (0, of_three("resolvent", 0, seed=10**6)),
-            "three bands, r=0.01": (0.01, of_three("resolvent", 0.01, seed=2 * 10**6)),
-            "three bands, r=0, ks": (0, of_three("ks", 0, seed=10**6, covariances=fewer)),
-            "six bands, r=0.01, ks": (
-                0.01,
-                analyses(
-                    six, "ks", 0.01, skies=count // 2, covariances=fewer, seed=3 * 10**6, count=96
-                ),
-            ),
-        }
-    for title, (r, skies) in cases.items():
-        result[title] = {"skies": len(skies), **accuracy(skies, r)}
-        result[title]["beside_bbpower"] = [
-            beside_bbpower(sky, chain=arguments.chain and r == number == 0)
-            for number, sky in enumerate(skies[: arguments.bbpower])
-        ]
-        print(title, json.dumps(result[title]), file=sys.stderr, flush=True)
+        for title in arguments.rows:
+            result[title] = measure(
+                ROWS[title], folder, beside=arguments.bbpower, chain=arguments.chain
+            )
+            print(title, json.dumps(result[title]), file=sys.stderr, flush=True)
     print(json.dumps(result, indent=1))
 
 

@@ -59,13 +59,17 @@ def analyses(
     method: str,
     r: float,
     *,
-    skies: int,
+    skies: range,
     covariances: int,
     seed: int,
     **runs: int,
 ) -> list[Analysis]:
-    """Return those of so many `skies`. Maps and results stay in the folder, and are reused."""
-    folder, name = experiment.folder, f"r{r:g}_seed{seed}_of{skies}"
+    """Return those of the `skies` with some seeds. The further skies' seeds begin at `seed`.
+
+    Maps and results stay in the folder, and are reused.
+    """
+    folder, name = experiment.folder, f"r{r:g}_seed{seed}"
+    of_skies = f"{name}_from{skies.start}_to{skies.stop}"
 
     def manifest(number: int, given: str = "") -> dict[str, Any]:
         data = f"{name}_data{number}"
@@ -78,15 +82,15 @@ def analyses(
         return _take_road(folder, manifest(number))[1]
 
     def measured() -> Measured:
-        for number in range(1, skies + 1):
-            experiment.write(f"{name}_sky{number:04}", r, seed + 1000 + number, SPLITS)
-        return _take_road(folder, manifest(0, f"{name}_sky"))[0].simulated["BB"]
+        for number in skies:
+            experiment.write(f"{of_skies}_sky{number}", r, number, SPLITS)
+        return _take_road(folder, manifest(0, f"{of_skies}_sky"))[0].simulated["BB"]
 
     further = [
         _kept(folder / f"{method}_{name}_{number}.pickle", partial(calibrated, number))
         for number in range(covariances)
     ]
-    powers, found = _kept(folder / f"{method}_{name}.pickle", measured), []
+    powers, found = _kept(folder / f"{method}_{of_skies}.pickle", measured), []
     for other, cross, noise in zip(cycle(further), powers.cross, powers.noise):
         # The windows go with the transfer function that was divided out of these band powers.
         windows = further[0].cells.windows
