@@ -6,6 +6,7 @@ it, which builds a scan's filter templates once for all the maps.
 """
 
 import json
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -49,7 +50,7 @@ def main() -> None:
     transforms, spectrum = Transforms(patch), purification_spectrum(patch.lmax)
     alms = (gaussian_alm(spectrum, stream(0, "benchmark", i)) for i in range(MAPS))
     maps = np.array([transforms.e_map(alm) for alm in alms])
-    sides = {
+    sides: dict[str, Callable[[], Array]] = {
         "ebleak": lambda: our_operator(schedule).apply(maps),
         "toast": partial(by_toast, schedule, patch, maps, toast.ops.FilterBin),
         "toast_kept_templates": partial(by_toast, schedule, patch, maps, RepeatedFilterBin),

@@ -17,6 +17,7 @@ from pixell import enmap
 
 import ebleak
 from ebleak.api.purification import method_of
+from ebleak.methods.optimal import Optimal
 
 DEPTH_UK_ARCMIN, FWHM_ARCMIN = 2.6, 30
 
@@ -70,7 +71,7 @@ def main(folder: Path, name: str, count: int) -> None:
         "memory_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
         "matrix_gb": (folder / "matrix.h5").stat().st_size / 1e9,
     }
-    if name == "optimal":
+    if isinstance(method, Optimal):
         result |= {"steps": method.amplitudes.steps, **peers(matrix, maps)}
     (folder / "one_map.json").write_text(json.dumps(result))
 
