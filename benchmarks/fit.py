@@ -1,7 +1,7 @@
 """The bias and the coverage of the fit of r, its time for six bands, and BBPower's r beside it.
 
 `fit_skies` makes the band powers from filtered maps. Each sky then gets the whole default fit, with
-its chain. All runs on one core. With --bbpower, BBPower fits the first few skies of each case:
+its chain. All runs on one core. With --bbpower, BBPower fits the first few skies of each row:
 `benchmarks.bbpower` says what that needs.
 """
 
