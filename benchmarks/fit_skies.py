@@ -72,13 +72,11 @@ def analyses(
     of_skies = f"{name}_from{skies.start}_to{skies.stop}"
 
     def manifest(number: int, given: str = "") -> dict[str, Any]:
-        data = f"{name}_data{number}"
-        if not given:
-            experiment.write(data, r, seed + number, SPLITS)
-        simulations = runs | {"seed": 1 + number}
-        return experiment.manifest(method, data, given, SPLITS) | {"simulations": simulations}
+        settings = experiment.manifest(method, f"{name}_data{number}", given, SPLITS)
+        return settings | {"simulations": runs | {"seed": 1 + number}}
 
     def calibrated(number: int) -> Analysis:
+        experiment.write(f"{name}_data{number}", r, seed + number, SPLITS)
         return _take_road(folder, manifest(number))[1]
 
     def measured() -> Measured:
@@ -91,9 +89,9 @@ def analyses(
         for number in range(covariances)
     ]
     powers, found = _kept(folder / f"{method}_{of_skies}.pickle", measured), []
+    # The windows go with the transfer function that was divided out of these band powers.
+    windows = further[0].cells.windows
     for other, cross, noise in zip(cycle(further), powers.cross, powers.noise):
-        # The windows go with the transfer function that was divided out of these band powers.
-        windows = further[0].cells.windows
         cells = replace(other.cells, coadded=cross, noise=noise, windows=windows)
         found.append(replace(other, channels=[cells], nulls=[]))
     return found
